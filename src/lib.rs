@@ -1,0 +1,1 @@
+//! Batch codes and the read scheduler of the batchfs filesystem.

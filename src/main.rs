@@ -1,0 +1,3 @@
+//! The `batchfs` command.
+
+fn main() {}
