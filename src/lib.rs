@@ -1,1 +1,3 @@
 //! Batch codes and the read scheduler of the batchfs filesystem.
+
+pub mod code;

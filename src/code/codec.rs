@@ -1,0 +1,265 @@
+//! A code: a graph of girth 8 or more, the coefficients of its MDS parities, and the encoder.
+
+use std::fmt;
+use std::sync::{Arc, OnceLock};
+
+use super::field::{Element, Field};
+use super::graph::Graph;
+use super::kernel::{Factors, Level};
+use super::{Error, MDS_PARITIES_MAX, Recipe, Spec, assert_lengths, construction};
+
+/// Every parity of a tile is computed before the next tile is touched, so each data byte comes
+/// from memory once and from the processor's cache after that.
+const TILE_BYTES: usize = 4096;
+
+/// A systematic batch code with MDS parities. Cloning one is cheap.
+///
+/// ```
+/// use batchfs::code::Code;
+///
+/// let code = Code::new(&"grid:3x3".parse()?, 1)?;
+/// assert_eq!((code.data_blocks(), code.xor_parities(), code.blocks()), (9, 6, 16));
+/// // The centre block is the XOR of the rest of its row, and of the rest of its column.
+/// assert_eq!(code.repair_groups(4), [[3, 5, 10], [1, 7, 13]]);
+/// # Ok::<(), batchfs::code::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Code {
+    shape: Arc<Shape>,
+    mds: Arc<Mds>,
+}
+
+/// What follows from the graph alone.
+struct Shape {
+    graph: Graph,
+    degree: usize,
+    girth: Option<usize>,
+    repair_groups: Vec<Vec<Vec<usize>>>,
+}
+
+struct Mds {
+    field: Field,
+    /// For each MDS parity, the coefficient of each data block.
+    rows: Vec<Vec<Element>>,
+    /// The rows as the kernels take them. Most codes that a planner builds never encode.
+    factors: OnceLock<Vec<Factors>>,
+}
+
+impl Code {
+    /// Builds the graph that `spec` names, measures it, and adds `mds` MDS parities.
+    ///
+    /// The MDS parities are over GF(2⁸) while they and the data blocks number 256 or fewer, and
+    /// over GF(2¹⁶) beyond that.
+    ///
+    /// # Errors
+    ///
+    /// If `mds` is over 64, or the measured girth is under 8.
+    pub fn new(spec: &Spec, mds: usize) -> Result<Self, Error> {
+        Self::from_parts(construction::build(spec), Field::Bits8, Vec::new())?.with_mds(mds)
+    }
+
+    pub(super) fn from_parts(
+        graph: Graph,
+        field: Field,
+        rows: Vec<Vec<Element>>,
+    ) -> Result<Self, Error> {
+        let girth = graph.girth();
+        if let Some(girth @ ..8) = girth {
+            return Err(Error::ShortCycle { girth });
+        }
+        let repair_groups = (0..graph.parities_of.len())
+            .map(|block| graph.repair_groups(block))
+            .collect();
+        Ok(Self {
+            shape: Arc::new(Shape {
+                degree: graph.degree(),
+                graph,
+                girth,
+                repair_groups,
+            }),
+            mds: Arc::new(Mds {
+                field,
+                rows,
+                factors: OnceLock::new(),
+            }),
+        })
+    }
+
+    /// The same graph with `mds` MDS parities, from a Cauchy matrix.
+    pub(super) fn with_mds(&self, mds: usize) -> Result<Self, Error> {
+        if mds > MDS_PARITIES_MAX {
+            return Err(Error::TooManyMds { mds });
+        }
+        let data = self.data_blocks();
+        let field = if mds == 0 {
+            Field::Bits8
+        } else {
+            Field::with_elements(data + mds)
+        };
+        let row = |label: usize| {
+            (0..data)
+                .map(|block| field.inverse((label ^ block) as Element))
+                .collect()
+        };
+        let rows = (data..data + mds).map(row).collect();
+        Ok(Self {
+            shape: Arc::clone(&self.shape),
+            mds: Arc::new(Mds {
+                field,
+                rows,
+                factors: OnceLock::new(),
+            }),
+        })
+    }
+
+    /// The number of data blocks. Their roles start at 0.
+    pub fn data_blocks(&self) -> usize {
+        self.graph().parities_of.len()
+    }
+
+    /// The number of XOR parities. Their roles follow those of the data blocks.
+    pub fn xor_parities(&self) -> usize {
+        self.graph().members_of.len()
+    }
+
+    /// The number of MDS parities. Their roles come last.
+    pub fn mds_parities(&self) -> usize {
+        self.mds.rows.len()
+    }
+
+    /// The number of blocks in a stripe, of all three kinds.
+    pub fn blocks(&self) -> usize {
+        self.data_blocks() + self.xor_parities() + self.mds_parities()
+    }
+
+    /// The fewest repair groups that any data block has. Any `degree() + 1` requests can be served
+    /// from disjoint blocks.
+    pub fn degree(&self) -> usize {
+        self.shape.degree
+    }
+
+    /// The length of the graph's shortest cycle, which is at least 8, or `None` if it has no cycle.
+    pub fn girth(&self) -> Option<usize> {
+        self.shape.girth
+    }
+
+    /// The disjoint sets of roles whose XOR is `data_block`. Each lists its data blocks in rising
+    /// order and then its parity. A role that is not a data block has none.
+    pub fn repair_groups(&self, data_block: usize) -> &[Vec<usize>] {
+        self.shape
+            .repair_groups
+            .get(data_block)
+            .map_or(&[], Vec::as_slice)
+    }
+
+    /// Overwrites `parities`, the XOR ones and then the MDS ones, with those of `data`.
+    ///
+    /// Each position in a block is coded on its own, so any range of a stripe can be encoded or
+    /// decoded without the rest. Over GF(2¹⁶) a position is two bytes, and ranges must be even.
+    ///
+    /// # Panics
+    ///
+    /// If the number of blocks is wrong, if they differ in length, or if their length is odd and
+    /// the code has MDS parities over GF(2¹⁶).
+    pub fn encode(&self, data: &[&[u8]], parities: &mut [&mut [u8]]) {
+        assert_eq!(
+            data.len(),
+            self.data_blocks(),
+            "wrong number of data blocks"
+        );
+        assert_eq!(
+            data.len() + parities.len(),
+            self.blocks(),
+            "wrong number of parities"
+        );
+        let length = data[0].len();
+        assert_lengths(
+            data.iter()
+                .copied()
+                .chain(parities.iter().map(|parity| &**parity)),
+            length,
+        );
+
+        let Mds {
+            field,
+            rows,
+            factors,
+        } = &*self.mds;
+        let factors =
+            factors.get_or_init(|| rows.iter().map(|row| Factors::new(*field, row)).collect());
+        let (xor_parities, mds_parities) = parities.split_at_mut(self.xor_parities());
+        let level = Level::best();
+        for start in (0..length).step_by(TILE_BYTES) {
+            let end = length.min(start + TILE_BYTES);
+            for (parity, members) in xor_parities.iter_mut().zip(&self.graph().members_of) {
+                level.xor(
+                    members.iter().map(|&block| &data[block][start..end]),
+                    &mut parity[start..end],
+                );
+            }
+            for (parity, factors) in mds_parities.iter_mut().zip(factors) {
+                level.combine(
+                    factors,
+                    data.iter().map(|block| &block[start..end]),
+                    &mut parity[start..end],
+                );
+            }
+        }
+    }
+
+    /// How to compute the block of role `wanted`, data or parity, from other blocks.
+    ///
+    /// `cost` gives `None` for a role that cannot be read, and otherwise the price of reading it:
+    /// 0 suits a block that is already at hand. `wanted` itself is never a source.
+    ///
+    /// The answer is the cheapest XOR equation that is whole. Failing that it is a chain of XOR
+    /// equations, and failing that a solution of the XOR and MDS equations together. `None` means
+    /// that the readable blocks do not determine `wanted`, or that the code has no such role.
+    ///
+    /// ```
+    /// use batchfs::code::Code;
+    ///
+    /// let code = Code::new(&"grid:3x3".parse()?, 1)?;
+    /// // Block 3, in the centre block's row, is gone, so its column serves.
+    /// let recipe = code.recipe(4, &|role| (role != 3).then_some(1)).expect("decodable");
+    /// assert_eq!(recipe.sources(), [1, 7, 13]);
+    /// assert!(recipe.is_xor());
+    /// # Ok::<(), batchfs::code::Error>(())
+    /// ```
+    pub fn recipe(&self, wanted: usize, cost: &dyn Fn(usize) -> Option<u32>) -> Option<Recipe> {
+        Recipe::find(self, wanted, cost)
+    }
+
+    /// The share of a stripe that is data.
+    pub(crate) fn rate(&self) -> f64 {
+        self.data_blocks() as f64 / self.blocks() as f64
+    }
+
+    /// The size in bits of a symbol of the MDS parities.
+    pub(crate) fn field_bits(&self) -> u32 {
+        self.field().bits()
+    }
+
+    pub(crate) fn graph(&self) -> &Graph {
+        &self.shape.graph
+    }
+
+    pub(super) fn field(&self) -> Field {
+        self.mds.field
+    }
+
+    pub(super) fn mds_rows(&self) -> &[Vec<Element>] {
+        &self.mds.rows
+    }
+}
+
+impl fmt::Debug for Code {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Code")
+            .field("data_blocks", &self.data_blocks())
+            .field("xor_parities", &self.xor_parities())
+            .field("mds_parities", &self.mds_parities())
+            .field("degree", &self.degree())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,50 @@
+//! Gaussian elimination, one row at a time.
+
+use super::field::{Element, Field};
+
+/// Independent rows in echelon form. Only the first `unknowns` columns can hold a pivot; any
+/// further ones ride along, which lets a caller track how each row was combined.
+pub(super) struct Echelon {
+    field: Field,
+    unknowns: usize,
+    /// Each row with its pivot column, where it is 1 and every later row is 0.
+    rows: Vec<(usize, Vec<Element>)>,
+}
+
+impl Echelon {
+    pub fn new(field: Field, unknowns: usize) -> Self {
+        Self {
+            field,
+            unknowns,
+            rows: Vec::new(),
+        }
+    }
+
+    pub fn rank(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// Adds `row`, unless the rows so far already span it.
+    pub fn insert(&mut self, mut row: Vec<Element>) {
+        if let Some(pivot) = self.reduce(&mut row) {
+            let scale = self.field.inverse(row[pivot]);
+            if scale != 1 {
+                row.iter_mut()
+                    .for_each(|element| *element = self.field.multiply(scale, *element));
+            }
+            self.rows.push((pivot, row));
+        }
+    }
+
+    /// Clears every pivot column of `row`. Returns the first unknown that is left in it, or `None`
+    /// if the rows span it.
+    pub fn reduce(&self, row: &mut [Element]) -> Option<usize> {
+        for (pivot, basis) in &self.rows {
+            let factor = row[*pivot];
+            self.field.add_multiple(row, factor, basis);
+        }
+        row[..self.unknowns]
+            .iter()
+            .position(|&element| element != 0)
+    }
+}

@@ -1,0 +1,71 @@
+//! Batch codes from bipartite graphs of girth 8 or more, with optional MDS parities.
+//!
+//! A *stripe* is one codeword. Its blocks are numbered by *role*: the data blocks first, then the
+//! XOR parities, then the MDS parities. A [`Spec`] names a graph, a [`Code`] encodes stripes by it,
+//! and a [`Recipe`] computes one block from others. Nothing here does I/O.
+//!
+//! ```
+//! use batchfs::code::Code;
+//!
+//! let code = Code::new(&"grid:2x2".parse()?, 1)?;
+//! let mut stripe = [*b"many", *b"hot ", *b"read", *b"ers!", [0; 4], [0; 4], [0; 4], [0; 4], [0; 4]];
+//! let (data, parities) = stripe.split_at_mut(code.data_blocks());
+//! let data: Vec<&[u8]> = data.iter().map(|block| &block[..]).collect();
+//! let mut parities: Vec<&mut [u8]> = parities.iter_mut().map(|block| &mut block[..]).collect();
+//! code.encode(&data, &mut parities);
+//!
+//! // Lose three of the four data blocks, and get the first one back.
+//! let recipe = code.recipe(0, &|role| (role >= 3).then_some(1)).expect("within tolerance");
+//! let sources: Vec<&[u8]> = recipe.sources().iter().map(|&role| &stripe[role][..]).collect();
+//! let mut block = [0; 4];
+//! recipe.apply(&sources, &mut block);
+//! assert_eq!(&block, b"many");
+//! # Ok::<(), batchfs::code::Error>(())
+//! ```
+#![allow(dead_code)]
+
+mod codec;
+mod construction;
+mod echelon;
+mod error;
+mod field;
+mod fold;
+mod geometry;
+mod graph;
+mod kernel;
+mod layout;
+mod parallel;
+mod recipe;
+mod spec;
+mod stored;
+mod tolerance;
+
+pub use codec::Code;
+pub use error::Error;
+#[allow(unused_imports)]
+pub(crate) use layout::Layout;
+pub use recipe::Recipe;
+pub use spec::Spec;
+
+/// The most data blocks and XOR parities in one graph. It bounds the time and memory that any spec
+/// or stored layout can ask for.
+const GRAPH_BLOCKS_MAX: usize = 16_384;
+
+/// The most data blocks under one XOR parity. The table of repair groups grows with its square.
+const GROUP_WIDTH_MAX: usize = 512;
+
+/// The most MDS parities in one code. Each costs a pass over all the data of a stripe.
+const MDS_PARITIES_MAX: usize = 64;
+
+/// Overwrites `out` with the XOR of `sources`, which must all be as long as `out`.
+pub(crate) fn xor(sources: &[&[u8]], out: &mut [u8]) {
+    assert_lengths(sources.iter().copied(), out.len());
+    kernel::Level::best().xor(sources.iter().copied(), out);
+}
+
+fn assert_lengths<'a>(mut blocks: impl Iterator<Item = &'a [u8]>, length: usize) {
+    assert!(
+        blocks.all(|block| block.len() == length),
+        "blocks differ in length"
+    );
+}
