@@ -186,6 +186,6 @@ fn parity_bytes_are_pinned_in_both_fields() {
     );
     assert_eq!(
         parities("groups:1x255", 256),
-        [[57, 201, 56, 126], [162, 35, 189, 104]]
+        [[170, 185, 14, 176], [66, 215, 163, 135]]
     );
 }

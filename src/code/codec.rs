@@ -3,14 +3,10 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
-use super::field::{Element, Field};
+use super::field::{self, Element, Field};
 use super::graph::Graph;
-use super::kernel::{Factors, Level};
+use super::kernel::{self, WeightedSum};
 use super::{Error, MDS_PARITIES_MAX, Recipe, Spec, assert_lengths, construction};
-
-/// Every parity of a tile is computed before the next tile is touched, so each data byte comes
-/// from memory once and from the processor's cache after that.
-const TILE_BYTES: usize = 4096;
 
 /// A systematic batch code with MDS parities. Cloning one is cheap.
 ///
@@ -42,7 +38,7 @@ struct Mds {
     /// For each MDS parity, the coefficient of each data block.
     rows: Vec<Vec<Element>>,
     /// The rows as the kernels take them. Most codes that a planner builds never encode.
-    factors: OnceLock<Vec<Factors>>,
+    sums: OnceLock<Vec<WeightedSum>>,
 }
 
 impl Code {
@@ -80,7 +76,7 @@ impl Code {
             mds: Arc::new(Mds {
                 field,
                 rows,
-                factors: OnceLock::new(),
+                sums: OnceLock::new(),
             }),
         })
     }
@@ -98,7 +94,7 @@ impl Code {
         };
         let row = |label: usize| {
             (0..data)
-                .map(|block| field.inverse((label ^ block) as Element))
+                .map(|block| field::inverse((label ^ block) as Element))
                 .collect()
         };
         let rows = (data..data + mds).map(row).collect();
@@ -107,7 +103,7 @@ impl Code {
             mds: Arc::new(Mds {
                 field,
                 rows,
-                factors: OnceLock::new(),
+                sums: OnceLock::new(),
             }),
         })
     }
@@ -180,30 +176,19 @@ impl Code {
             length,
         );
 
-        let Mds {
-            field,
-            rows,
-            factors,
-        } = &*self.mds;
-        let factors =
-            factors.get_or_init(|| rows.iter().map(|row| Factors::new(*field, row)).collect());
+        let Mds { field, rows, sums } = &*self.mds;
+        let sums = sums.get_or_init(|| {
+            rows.iter()
+                .map(|row| WeightedSum::new(*field, row))
+                .collect()
+        });
         let (xor_parities, mds_parities) = parities.split_at_mut(self.xor_parities());
-        let level = Level::best();
-        for start in (0..length).step_by(TILE_BYTES) {
-            let end = length.min(start + TILE_BYTES);
-            for (parity, members) in xor_parities.iter_mut().zip(&self.graph().members_of) {
-                level.xor(
-                    members.iter().map(|&block| &data[block][start..end]),
-                    &mut parity[start..end],
-                );
-            }
-            for (parity, factors) in mds_parities.iter_mut().zip(factors) {
-                level.combine(
-                    factors,
-                    data.iter().map(|block| &block[start..end]),
-                    &mut parity[start..end],
-                );
-            }
+        for (parity, members) in xor_parities.iter_mut().zip(&self.graph().members_of) {
+            let members = members.iter().map(|&block| data[block]);
+            kernel::gather(members, |members| kernel::xor(members, parity));
+        }
+        for (parity, sum) in mds_parities.iter_mut().zip(sums) {
+            sum.apply(data, parity);
         }
     }
 
@@ -236,7 +221,7 @@ impl Code {
     }
 
     /// The size in bits of a symbol of the MDS parities.
-    pub(crate) fn field_bits(&self) -> u32 {
+    pub(crate) fn field_bits(&self) -> u8 {
         self.field().bits()
     }
 

@@ -1,20 +1,18 @@
 //! Gaussian elimination, one row at a time.
 
-use super::field::{Element, Field};
+use super::field::{self, Element};
 
 /// Independent rows in echelon form. Only the first `unknowns` columns can hold a pivot; any
 /// further ones ride along, which lets a caller track how each row was combined.
 pub(super) struct Echelon {
-    field: Field,
     unknowns: usize,
     /// Each row with its pivot column, where it is 1 and every later row is 0.
     rows: Vec<(usize, Vec<Element>)>,
 }
 
 impl Echelon {
-    pub fn new(field: Field, unknowns: usize) -> Self {
+    pub fn new(unknowns: usize) -> Self {
         Self {
-            field,
             unknowns,
             rows: Vec::new(),
         }
@@ -27,10 +25,10 @@ impl Echelon {
     /// Adds `row`, unless the rows so far already span it.
     pub fn insert(&mut self, mut row: Vec<Element>) {
         if let Some(pivot) = self.reduce(&mut row) {
-            let scale = self.field.inverse(row[pivot]);
+            let scale = field::inverse(row[pivot]);
             if scale != 1 {
                 row.iter_mut()
-                    .for_each(|element| *element = self.field.multiply(scale, *element));
+                    .for_each(|element| *element = field::multiply(scale, *element));
             }
             self.rows.push((pivot, row));
         }
@@ -41,7 +39,7 @@ impl Echelon {
     pub fn reduce(&self, row: &mut [Element]) -> Option<usize> {
         for (pivot, basis) in &self.rows {
             let factor = row[*pivot];
-            self.field.add_multiple(row, factor, basis);
+            field::add_multiple(row, factor, basis);
         }
         row[..self.unknowns]
             .iter()

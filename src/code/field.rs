@@ -1,23 +1,23 @@
 //! GF(2⁸) and GF(2¹⁶), the fields of the MDS parities, one element at a time.
+//!
+//! GF(2⁸) is polynomials in x modulo x⁸ + x⁴ + x³ + x² + 1. GF(2¹⁶) is pairs `low + high·y` of
+//! those, with y² = y + x⁵. The small field is the part of the large one where `high` is zero, so
+//! one arithmetic serves both.
 
-use std::sync::LazyLock;
+use rusty_erasure::gf;
 
-/// An element of either field, as the bits of a polynomial over GF(2). Addition is XOR.
+/// `low` in the low byte and `high` in the high byte. Addition is XOR.
 pub(super) type Element = u16;
+
+/// y² + y. It is the least byte for which that equation has no root in GF(2⁸).
+const TOWER_CONSTANT: u8 = 0x20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Field {
-    /// Modulo x⁸ + x⁴ + x³ + x² + 1. A symbol is a byte.
+    /// A symbol is a byte.
     Bits8,
-    /// Modulo x¹⁶ + x¹² + x³ + x + 1. A symbol is two bytes, the low one first.
+    /// A symbol is two bytes, the low one first.
     Bits16,
-}
-
-/// Logarithms to the base x, which generates both fields.
-struct Tables {
-    /// Two periods, so that a sum of logarithms needs no reduction.
-    powers: Vec<Element>,
-    logarithms: Vec<u16>,
 }
 
 impl Field {
@@ -30,81 +30,51 @@ impl Field {
         }
     }
 
-    pub fn from_polynomial(polynomial: u32) -> Option<Self> {
+    pub fn from_bits(bits: u8) -> Option<Self> {
         [Self::Bits8, Self::Bits16]
             .into_iter()
-            .find(|field| field.polynomial() == polynomial)
+            .find(|field| field.bits() == bits)
     }
 
-    pub fn polynomial(self) -> u32 {
+    pub fn bits(self) -> u8 {
         match self {
-            Self::Bits8 => 0x11D,
-            Self::Bits16 => 0x1100B,
+            Self::Bits8 => 8,
+            Self::Bits16 => 16,
         }
-    }
-
-    pub fn bits(self) -> u32 {
-        self.polynomial().ilog2()
     }
 
     pub fn order(self) -> usize {
         1 << self.bits()
     }
-
-    pub fn multiply(self, left: Element, right: Element) -> Element {
-        if left == 0 || right == 0 {
-            return 0;
-        }
-        let tables = self.tables();
-        tables.powers[tables.logarithm(left) + tables.logarithm(right)]
-    }
-
-    pub fn inverse(self, element: Element) -> Element {
-        debug_assert_ne!(element, 0);
-        let tables = self.tables();
-        tables.powers[self.order() - 1 - tables.logarithm(element)]
-    }
-
-    /// Adds `factor` times `row` to `sum`.
-    pub fn add_multiple(self, sum: &mut [Element], factor: Element, row: &[Element]) {
-        let pairs = sum.iter_mut().zip(row);
-        match factor {
-            0 => {}
-            1 => pairs.for_each(|(sum, element)| *sum ^= element),
-            _ => pairs.for_each(|(sum, &element)| *sum ^= self.multiply(factor, element)),
-        }
-    }
-
-    fn tables(self) -> &'static Tables {
-        static BITS_8: LazyLock<Tables> = LazyLock::new(|| Tables::new(Field::Bits8));
-        static BITS_16: LazyLock<Tables> = LazyLock::new(|| Tables::new(Field::Bits16));
-        match self {
-            Self::Bits8 => &BITS_8,
-            Self::Bits16 => &BITS_16,
-        }
-    }
 }
 
-impl Tables {
-    fn new(field: Field) -> Self {
-        let period = field.order() - 1;
-        let mut powers = Vec::with_capacity(2 * period);
-        let mut logarithms = vec![0; field.order()];
-        let mut power = 1_u32;
-        for exponent in 0..period {
-            powers.push(power as Element);
-            logarithms[power as usize] = exponent as u16;
-            power <<= 1;
-            if power >> field.bits() != 0 {
-                power ^= field.polynomial();
-            }
-        }
-        powers.extend_from_within(..);
-        Self { powers, logarithms }
-    }
+pub(super) fn multiply(left: Element, right: Element) -> Element {
+    let ([left_low, left_high], [right_low, right_high]) =
+        (left.to_le_bytes(), right.to_le_bytes());
+    let (lows, highs) = (gf::mul(left_low, right_low), gf::mul(left_high, right_high));
+    Element::from_le_bytes([
+        lows ^ gf::mul(highs, TOWER_CONSTANT),
+        lows ^ gf::mul(left_low ^ left_high, right_low ^ right_high),
+    ])
+}
 
-    fn logarithm(&self, element: Element) -> usize {
-        self.logarithms[usize::from(element)].into()
+/// An element times its conjugate lies in the small field, where inverses are in a table.
+pub(super) fn inverse(element: Element) -> Element {
+    debug_assert_ne!(element, 0);
+    let conjugate = element ^ (element >> 8);
+    let [norm, _] = multiply(element, conjugate).to_le_bytes();
+    multiply(conjugate, gf::inv(norm).into())
+}
+
+/// Adds `factor` times `row` to `sum`.
+pub(super) fn add_multiple(sum: &mut [Element], factor: Element, row: &[Element]) {
+    let pairs = sum.iter_mut().zip(row);
+    match factor {
+        0 => {}
+        1 => pairs.for_each(|(sum, element)| *sum ^= element),
+        _ => pairs
+            .filter(|(_, element)| **element != 0)
+            .for_each(|(sum, &element)| *sum ^= multiply(factor, element)),
     }
 }
 
@@ -112,26 +82,29 @@ impl Tables {
 mod tests {
     use super::*;
 
-    fn long_multiplication(field: Field, left: Element, right: Element) -> Element {
-        let product = (0..field.bits()).rev().fold(0_u32, |sum, bit| {
-            let doubled = (sum << 1) ^ ((sum >> (field.bits() - 1)) * field.polynomial());
-            doubled ^ u32::from(((right >> bit) & 1) * left)
-        });
-        product as Element
+    fn multiply_bytes_bitwise(left: u8, right: u8) -> u8 {
+        (0..8).rfold(0, |sum, bit| {
+            (sum << 1) ^ ((sum >> 7) * 0x1D) ^ (((right >> bit) & 1) * left)
+        })
+    }
+
+    fn long_multiplication(left: Element, right: Element) -> Element {
+        let product = |i: usize, j: usize| {
+            multiply_bytes_bitwise(left.to_le_bytes()[i], right.to_le_bytes()[j])
+        };
+        Element::from_le_bytes([
+            product(0, 0) ^ multiply_bytes_bitwise(product(1, 1), 0x20),
+            product(0, 1) ^ product(1, 0) ^ product(1, 1),
+        ])
     }
 
     #[test]
-    fn the_tables_agree_with_long_multiplication() {
+    fn products_agree_with_long_multiplication_and_every_element_has_an_inverse() {
         let mut random = fastrand::Rng::with_seed(1);
-        for field in [Field::Bits8, Field::Bits16] {
-            for left in (1..field.order()).map(|element| element as Element) {
-                let right = random.usize(..field.order()) as Element;
-                assert_eq!(
-                    field.multiply(left, right),
-                    long_multiplication(field, left, right)
-                );
-                assert_eq!(long_multiplication(field, left, field.inverse(left)), 1);
-            }
+        for left in 1..=Element::MAX {
+            let right = random.u16(..);
+            assert_eq!(multiply(left, right), long_multiplication(left, right));
+            assert_eq!(long_multiplication(left, inverse(left)), 1);
         }
     }
 }

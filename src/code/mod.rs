@@ -43,6 +43,8 @@ mod tolerance;
 pub use codec::Code;
 pub use error::Error;
 #[allow(unused_imports)]
+pub(crate) use kernel::xor;
+#[allow(unused_imports)]
 pub(crate) use layout::Layout;
 pub use recipe::Recipe;
 pub use spec::Spec;
@@ -56,12 +58,6 @@ const GROUP_WIDTH_MAX: usize = 512;
 
 /// The most MDS parities in one code. Each costs a pass over all the data of a stripe.
 const MDS_PARITIES_MAX: usize = 64;
-
-/// Overwrites `out` with the XOR of `sources`, which must all be as long as `out`.
-pub(crate) fn xor(sources: &[&[u8]], out: &mut [u8]) {
-    assert_lengths(sources.iter().copied(), out.len());
-    kernel::Level::best().xor(sources.iter().copied(), out);
-}
 
 fn assert_lengths<'a>(mut blocks: impl Iterator<Item = &'a [u8]>, length: usize) {
     assert!(

@@ -5,8 +5,8 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use super::echelon::Echelon;
-use super::field::Element;
-use super::kernel::{Factors, Level};
+use super::field::{self, Element};
+use super::kernel::{self, WeightedSum};
 use super::{Code, assert_lengths};
 
 /// How to compute one block of a stripe from others. [`Code::recipe`] makes one, and it serves for
@@ -15,7 +15,7 @@ use super::{Code, assert_lengths};
 pub struct Recipe {
     sources: Vec<usize>,
     /// The weight of each source, unless all are 1.
-    factors: Option<Factors>,
+    weights: Option<WeightedSum>,
 }
 
 impl Recipe {
@@ -26,7 +26,7 @@ impl Recipe {
 
     /// Whether the block is the plain XOR of its sources.
     pub fn is_xor(&self) -> bool {
-        self.factors.is_none()
+        self.weights.is_none()
     }
 
     /// Overwrites `out` with the wanted block, given the blocks of [`sources`](Self::sources) in
@@ -38,11 +38,10 @@ impl Recipe {
     /// odd and the recipe multiplies in GF(2¹⁶).
     pub fn apply(&self, sources: &[&[u8]], out: &mut [u8]) {
         assert_eq!(sources.len(), self.sources.len(), "wrong number of sources");
-        let sources = sources.iter().copied();
-        assert_lengths(sources.clone(), out.len());
-        match &self.factors {
-            None => Level::best().xor(sources, out),
-            Some(factors) => Level::best().combine(factors, sources, out),
+        assert_lengths(sources.iter().copied(), out.len());
+        match &self.weights {
+            None => kernel::xor(sources, out),
+            Some(sum) => sum.apply(sources, out),
         }
     }
 
@@ -67,7 +66,7 @@ impl Recipe {
         if let Some((_, parity)) = whole.min() {
             return Some(Self {
                 sources: others(parity).collect(),
-                factors: None,
+                weights: None,
             });
         }
 
@@ -89,7 +88,7 @@ impl Recipe {
         let is_xor = weights.iter().all(|&weight| weight == 1);
         Some(Self {
             sources,
-            factors: (!is_xor).then(|| Factors::new(code.field(), &weights)),
+            weights: (!is_xor).then(|| WeightedSum::new(code.field(), &weights)),
         })
     }
 }
@@ -163,7 +162,7 @@ fn eliminate(code: &Code, wanted: usize, costs: &[Option<u64>]) -> Option<Vec<El
         (parity >= data + code.xor_parities(), price)
     });
 
-    let mut echelon = Echelon::new(code.field(), unknowns);
+    let mut echelon = Echelon::new(unknowns);
     for (index, &parity) in parities.iter().enumerate() {
         let mut row = vec![0; unknowns + parities.len()];
         for (role, weight) in terms(code, parity) {
@@ -186,7 +185,7 @@ fn eliminate(code: &Code, wanted: usize, costs: &[Option<u64>]) -> Option<Vec<El
     let mut weights = vec![0; code.blocks()];
     for (&parity, &factor) in parities.iter().zip(&target[unknowns..]) {
         for (role, weight) in terms(code, parity) {
-            weights[role] ^= code.field().multiply(factor, weight);
+            weights[role] ^= field::multiply(factor, weight);
         }
     }
     Some(weights)

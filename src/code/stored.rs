@@ -21,7 +21,7 @@ enum Stored {
 struct Version1 {
     spec: String,
     graph: Vec<Vec<usize>>,
-    polynomial: u32,
+    field_bits: u8,
     mds_rows: Vec<Vec<Element>>,
     fold: Vec<usize>,
     tolerance: usize,
@@ -36,7 +36,7 @@ impl Layout {
         let stored = Stored::Version1(Version1 {
             spec: self.spec.clone(),
             graph: self.code.graph().parities_of.clone(),
-            polynomial: self.code.field().polynomial(),
+            field_bits: self.code.field_bits(),
             mds_rows: self.code.mds_rows().to_vec(),
             fold: self.fold.clone(),
             tolerance: self.tolerance,
@@ -73,7 +73,7 @@ impl Version1 {
         )?;
 
         let graph = checked_graph(self.graph)?;
-        let field = Field::from_polynomial(self.polynomial).ok_or(Error::Damaged {
+        let field = Field::from_bits(self.field_bits).ok_or(Error::Damaged {
             rule: "its field is unknown",
         })?;
         require(
@@ -172,7 +172,7 @@ mod tests {
         0,                                            // version
         8, b'g', b'r', b'i', b'd', b':', b'2', b'x', b'2',
         4, 2, 0, 2, 2, 0, 3, 2, 1, 2, 2, 1, 3,        // graph
-        0x9D, 0x02,                                   // polynomial 0x11D
+        8,                                            // field
         1, 4, 0x47, 0xA7, 0x01, 0x7A, 0xBA, 0x01,     // 1/4, 1/5, 1/6 and 1/7
         9, 0, 1, 2, 3, 4, 5, 6, 7, 8,                 // fold
         3, 0, 1,                                      // tolerance: proven and exact
@@ -242,10 +242,7 @@ mod tests {
                 edited(|stored| stored.graph = vec![vec![0]; 513]),
                 "size limit",
             ),
-            (
-                edited(|stored| stored.polynomial = 0x11B),
-                "field is unknown",
-            ),
+            (edited(|stored| stored.field_bits = 32), "field is unknown"),
             (
                 edited(|stored| stored.mds_rows = vec![vec![1; 4]; 65]),
                 "too many MDS",

@@ -215,7 +215,7 @@ impl<'a> Trial<'a> {
                 Some(mds) => code.mds_rows()[mds][block],
                 None => Element::from(graph.parities_of[block].contains(&parity)),
             };
-        let mut echelon = Echelon::new(code.field(), unknowns.len());
+        let mut echelon = Echelon::new(unknowns.len());
         Some(touched.into_iter().any(|parity| {
             echelon.insert(
                 unknowns
