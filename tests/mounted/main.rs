@@ -1,0 +1,21 @@
+//! Tests that drive the `batchfs` binary and use its pools through real FUSE mounts.
+//!
+//! A test that cannot run here fails and says what it lacks. Those with `as_root` in their name
+//! act as other users, which only root can; `cargo test -- --skip as_root` leaves them out.
+
+mod harness;
+
+mod attributes;
+mod bad_input;
+mod boot;
+mod constructions;
+mod contents;
+mod end_to_end;
+mod growth;
+mod limits;
+mod monitoring;
+mod namespace;
+mod programs;
+mod recovery;
+mod space;
+mod users;
