@@ -6,7 +6,7 @@ use super::tolerance::{self, Evidence};
 use super::{Code, Error, MDS_PARITIES_MAX, Spec, fold, parallel};
 
 /// Rebuilding a block reads a whole line, so the default grid grows no further than this.
-const DEFAULT_SIDE_MAX: usize = 6;
+pub(super) const DEFAULT_SIDE_MAX: usize = 6;
 
 /// The smallest grid, `grid:2x2`, has this many blocks.
 const GRID_BLOCKS_MIN: usize = 8;

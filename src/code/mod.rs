@@ -24,6 +24,7 @@
 //! ```
 #![allow(dead_code)]
 
+mod catalogue;
 mod codec;
 mod construction;
 mod echelon;
@@ -35,17 +36,22 @@ mod graph;
 mod kernel;
 mod layout;
 mod parallel;
+mod planner;
 mod recipe;
 mod spec;
 mod stored;
 mod tolerance;
+mod trial;
 
 pub use codec::Code;
 pub use error::Error;
+pub(crate) use graph::Graph;
 #[allow(unused_imports)]
 pub(crate) use kernel::xor;
 #[allow(unused_imports)]
 pub(crate) use layout::Layout;
+#[allow(unused_imports)]
+pub(crate) use planner::{Needs, Offer, Plan};
 pub use recipe::Recipe;
 pub use spec::Spec;
 

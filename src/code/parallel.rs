@@ -77,3 +77,39 @@ fn serves(
         is_served
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::code::Layout;
+
+    fn code(spec: &str) -> Code {
+        Code::new(&spec.parse().unwrap(), 0).unwrap()
+    }
+
+    #[test]
+    fn with_a_slot_for_each_block_the_search_finds_what_the_girth_promises() {
+        for code in ["groups:2x3", "grid:3x3", "quadrangle:2,2"].map(code) {
+            let fold: Vec<usize> = (0..code.blocks()).collect();
+            assert_eq!(measure(&code, &fold, fold.len()), code.degree() + 1);
+        }
+    }
+
+    #[test]
+    fn sharing_a_slot_costs_reads() {
+        // Block 0 of grid:2x2 has the repair groups {1, 4} and {2, 6}.
+        let code = code("grid:2x2");
+        assert_eq!(measure(&code, &[0, 1, 2, 3, 4, 5, 4, 6], 7), 2);
+        assert_eq!(measure(&code, &[0, 1, 2, 3, 0, 4, 0, 5], 6), 1);
+    }
+
+    #[test]
+    fn a_light_folding_keeps_every_read() {
+        let reads = |disks| {
+            Layout::choose(Some(&"grid:3x3".parse().unwrap()), None, disks)
+                .unwrap()
+                .parallel_reads
+        };
+        assert_eq!((reads(14), reads(8)), (3, 2));
+    }
+}

@@ -75,14 +75,22 @@ pub(super) enum Step {
 }
 
 /// The dimensions of a construction. Each saturates instead of overflowing.
-struct Size {
-    data: usize,
-    parities: usize,
-    degree: usize,
-    width: usize,
+pub(super) struct Size {
+    pub data: usize,
+    pub parities: usize,
+    pub degree: usize,
+    pub width: usize,
 }
 
 impl Spec {
+    /// The dimensions, without building the graph. After a step, `parities` and `width` are only
+    /// upper bounds.
+    pub(super) fn size(&self) -> Size {
+        self.steps
+            .iter()
+            .fold(self.family.size(), |size, &step| size.after(step))
+    }
+
     /// The sides of the box, if the data blocks are numbered through one row by row.
     pub(crate) fn grid_sides(&self) -> Option<&[usize]> {
         let is_split = self.steps.iter().any(|step| matches!(step, Step::Split(_)));
@@ -132,7 +140,8 @@ impl FromStr for Spec {
                 Step::Shorten(number)
             };
             let data_before = size.data;
-            size.take(step).map_err(bad)?;
+            size.check(step).map_err(bad)?;
+            size = size.after(step);
             check_limit(&size)?;
             if size.data != data_before {
                 steps.push(step);
@@ -283,7 +292,7 @@ impl Family {
 }
 
 impl Size {
-    fn take(&mut self, step: Step) -> Result<(), String> {
+    fn check(&self, step: Step) -> Result<(), String> {
         match step {
             Step::Split(copies) if copies > self.degree => Err(format!(
                 "/B must be at most the degree, {}, so that every block keeps a parity",
@@ -293,15 +302,18 @@ impl Size {
                 "@N must be at most the number of data blocks, {}",
                 self.data
             )),
-            Step::Split(copies) => {
-                self.data *= copies;
-                self.degree /= copies;
-                Ok(())
-            }
-            Step::Shorten(kept) => {
-                self.data = kept;
-                Ok(())
-            }
+            _ => Ok(()),
+        }
+    }
+
+    fn after(self, step: Step) -> Self {
+        match step {
+            Step::Split(copies) => Self {
+                data: self.data * copies,
+                degree: self.degree / copies,
+                ..self
+            },
+            Step::Shorten(kept) => Self { data: kept, ..self },
         }
     }
 }

@@ -4,19 +4,33 @@
 //! same figure.
 
 use super::Code;
-use super::echelon::Echelon;
-use super::field::Element;
+use super::trial::Trial;
 
-/// Roughly the edges visited. It comes to about a tenth of a second.
-const WORK_MAX: u64 = 12_000_000;
+/// Roughly the edges visited. It comes to a few tenths of a second at most.
+pub(super) const WORK_MAX: u64 = 12_000_000;
+
+/// A pattern no larger than the ceiling is never fatal to this few data blocks: see `proven`.
+pub(super) const HARMLESS_DATA_MAX: usize = 3;
+
+/// With a block to a slot and a degree of 2 or more, the search sees under one pattern in this many.
+const PRUNING_GAIN: u64 = 20;
 
 /// How a tolerance is known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Evidence {
     /// It follows from the degree, the girth and the number of MDS parities.
     Proven,
-    /// Every pattern of that many losses was tried.
+    /// A search through all patterns of that many losses found none fatal.
     Enumerated,
+}
+
+impl Evidence {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Proven => "proven",
+            Self::Enumerated => "enumerated",
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,38 +39,65 @@ pub(super) struct Tolerance {
     pub evidence: Evidence,
     /// Whether some pattern of one more loss is known to be fatal.
     pub is_exact: bool,
+    /// What the enumeration took, in the units of `WORK_MAX`.
+    pub work: u64,
 }
 
 /// The tolerance of `code` when each of `slots` lists the roles that are lost together. The search
 /// goes no higher than `enough`.
 pub(super) fn measure(code: &Code, slots: &[Vec<usize>], enough: usize) -> Tolerance {
     let depth = slots.iter().map(Vec::len).max().unwrap_or(1);
-    let ceiling = ceiling(code.degree(), code.mds_parities()).min(slots.len() - 1);
-    let mut losses = proven(code.degree(), code.mds_parities()) / depth;
+    let (degree, mds) = (code.degree(), code.mds_parities());
+    let mut losses = floor(code.data_blocks(), code.blocks(), degree, mds) / depth;
     let mut evidence = Evidence::Proven;
     let mut trial = Trial::new(code);
-    while losses < ceiling.min(enough) {
-        let pattern_work = ((losses + 1) * depth * code.degree()) as u64;
-        let work = combinations(slots.len(), losses + 1).saturating_mul(pattern_work);
-        if work > WORK_MAX.saturating_sub(trial.work) {
-            break;
-        }
-        match trial.survives_all(slots, losses + 1, &mut Vec::new()) {
-            Some(true) => (losses, evidence) = (losses + 1, Evidence::Enumerated),
-            Some(false) => {
-                return Tolerance {
-                    losses,
-                    evidence,
-                    is_exact: true,
-                };
-            }
-            None => break,
+    let mut verdict = Some(true);
+    while verdict == Some(true)
+        && losses < enough
+        && is_worth_trying(slots.len(), depth, degree, mds, losses + 1)
+    {
+        verdict = match depth {
+            1 => trial.survives_blocks(losses + 1),
+            _ => trial.survives_all(slots, losses + 1, &mut Vec::new()),
+        };
+        if verdict == Some(true) {
+            (losses, evidence) = (losses + 1, Evidence::Enumerated);
         }
     }
+    let is_exact = verdict == Some(false) || losses == ceiling(degree, mds);
     Tolerance {
         losses,
         evidence,
-        is_exact: losses == ceiling,
+        is_exact,
+        work: trial.work,
+    }
+}
+
+/// Whether a stripe might survive any `losses` of its `width` slots, of up to `depth` blocks each,
+/// and the patterns are few enough to try.
+pub(super) fn is_worth_trying(
+    width: usize,
+    depth: usize,
+    degree: usize,
+    mds: usize,
+    losses: usize,
+) -> bool {
+    let work = combinations(width, losses).saturating_mul((losses * depth * degree) as u64);
+    let pruning = if depth == 1 && degree > 1 {
+        PRUNING_GAIN
+    } else {
+        1
+    };
+    losses <= ceiling(degree, mds) && work / pruning <= WORK_MAX
+}
+
+/// A number of lost blocks that a code of these sizes is proven to survive.
+pub(super) fn floor(data: usize, blocks: usize, degree: usize, mds: usize) -> usize {
+    // A single group is MDS, since a Cauchy matrix stays so under one row of ones.
+    if data <= HARMLESS_DATA_MAX || blocks == data + 1 + mds {
+        ceiling(degree, mds)
+    } else {
+        proven(degree, mds)
     }
 }
 
@@ -71,15 +112,22 @@ pub(super) fn ceiling(degree: usize, mds: usize) -> usize {
 /// nonzero data blocks. Those have `w · degree` edges or more. For each parity that covers several
 /// of them, link one to each of the others: with girth 8 the links form no triangle, so by Mantel's
 /// theorem there are at most `w² / 4`, and each accounts for at most two edges. Every other edge
-/// ends in a nonzero XOR parity. And a Cauchy matrix leaves at most `w − 1` MDS parities zero.
-fn proven(degree: usize, mds: usize) -> usize {
-    let weight =
-        |w: usize| w + (w * degree).saturating_sub(w * w / 4 * 2) + (mds + 1).saturating_sub(w);
-    // Beyond this range the data blocks alone outweigh the case of a single one.
-    (2..=ceiling(degree, mds))
-        .map(weight)
-        .fold(weight(1), usize::min)
-        - 1
+/// ends in a nonzero XOR parity. And a Cauchy matrix leaves at most `w − 1` MDS parities zero, or
+/// `w − 2` if all `w` blocks are under one XOR parity that is zero. So no stripe with `w ≤ 3` weighs
+/// less than a single block with its parities.
+pub(super) fn proven(degree: usize, mds: usize) -> usize {
+    let weight = |w: usize| {
+        // At degree 2, four blocks with no nonzero XOR parity form a rectangle and are equal. The
+        // MDS parity labelled `a` is then a multiple of P′(a), where P has their labels as roots.
+        // In characteristic 2, P′ is linear in a², so at most one MDS parity is zero. Either
+        // way, one more block is nonzero than the general count says.
+        let rectangle = usize::from((w, degree) == (4, 2) && mds >= 2);
+        w + (w * degree).saturating_sub(w * w / 4 * 2) + (mds + 1).saturating_sub(w) + rectangle
+    };
+    let ceiling = ceiling(degree, mds);
+    (HARMLESS_DATA_MAX + 1..=ceiling)
+        .map(|w| weight(w) - 1)
+        .fold(ceiling, usize::min)
 }
 
 /// `count` choose `chosen`, saturating.
@@ -89,143 +137,6 @@ pub(super) fn combinations(count: usize, chosen: usize) -> u64 {
             Some(ways.checked_mul((count as u64).saturating_sub(taken))? / (taken + 1))
         })
         .unwrap_or(u64::MAX)
-}
-
-/// Decides whether loss patterns can be decoded, without building recipes for them.
-struct Trial<'a> {
-    code: &'a Code,
-    /// For each XOR equation, how many of its blocks are unknown.
-    unknowns_in: Vec<u32>,
-    stuck: Vec<usize>,
-    work: u64,
-}
-
-impl<'a> Trial<'a> {
-    fn new(code: &'a Code) -> Self {
-        Self {
-            code,
-            unknowns_in: vec![0; code.xor_parities()],
-            stuck: Vec::new(),
-            work: 0,
-        }
-    }
-
-    /// Whether `lost` can be decoded together with any `more` of `slots`. `None` is out of work.
-    fn survives_all(
-        &mut self,
-        slots: &[Vec<usize>],
-        more: usize,
-        lost: &mut Vec<usize>,
-    ) -> Option<bool> {
-        if more == 0 {
-            return self.survives(lost);
-        }
-        for first in 0..=slots.len() - more {
-            lost.extend(&slots[first]);
-            let verdict = self.survives_all(&slots[first + 1..], more - 1, lost);
-            lost.truncate(lost.len() - slots[first].len());
-            if verdict != Some(true) {
-                return verdict;
-            }
-        }
-        Some(true)
-    }
-
-    fn survives(&mut self, lost: &[usize]) -> Option<bool> {
-        let data = self.code.data_blocks();
-        if lost.len() > self.code.blocks() - data {
-            return Some(false);
-        }
-        self.work += (lost.len() * self.code.degree()) as u64;
-        self.peel(lost);
-        if self.stuck.iter().all(|&role| role >= data) {
-            return Some(true);
-        }
-        self.has_full_rank()
-    }
-
-    /// Leaves in `stuck` the lost roles that no chain of XOR equations reaches.
-    fn peel(&mut self, lost: &[usize]) {
-        let Self {
-            code,
-            unknowns_in,
-            stuck,
-            ..
-        } = self;
-        let graph = code.graph();
-        stuck.clear();
-        stuck.extend(lost);
-        for &role in lost {
-            graph
-                .equations_of(role)
-                .for_each(|parity| unknowns_in[parity] += 1);
-        }
-        let mut before = usize::MAX;
-        while stuck.len() < before {
-            before = stuck.len();
-            stuck.retain(|&role| {
-                let is_solved = graph
-                    .equations_of(role)
-                    .any(|parity| unknowns_in[parity] == 1);
-                if is_solved {
-                    graph
-                        .equations_of(role)
-                        .for_each(|parity| unknowns_in[parity] -= 1);
-                }
-                !is_solved
-            });
-        }
-        for &role in stuck.iter() {
-            graph
-                .equations_of(role)
-                .for_each(|parity| unknowns_in[parity] = 0);
-        }
-    }
-
-    /// Whether the equations of the parities that are left determine the stuck data blocks.
-    fn has_full_rank(&mut self) -> Option<bool> {
-        let (code, graph) = (self.code, self.code.graph());
-        let data = code.data_blocks();
-        self.stuck.sort_unstable();
-        let (unknowns, lost_parities) = self
-            .stuck
-            .split_at(self.stuck.partition_point(|&role| role < data));
-        let is_left = |parity: usize| lost_parities.binary_search(&(data + parity)).is_err();
-
-        let mut touched: Vec<usize> = unknowns
-            .iter()
-            .flat_map(|&block| graph.equations_of(block))
-            .collect();
-        touched.sort_unstable();
-        touched.dedup();
-        touched.extend(code.xor_parities()..code.blocks() - data);
-        touched.retain(|&parity| is_left(parity));
-        if touched.len() < unknowns.len() {
-            return Some(false);
-        }
-        // Rows are mostly zeros and ones, which makes elimination far cheaper than its cube.
-        let size = unknowns.len() as u64;
-        self.work += touched.len() as u64 * size * (1 + size / 64);
-        if self.work > WORK_MAX {
-            return None;
-        }
-
-        let coefficient =
-            |parity: usize, block: usize| match parity.checked_sub(code.xor_parities()) {
-                Some(mds) => code.mds_rows()[mds][block],
-                None => Element::from(graph.parities_of[block].contains(&parity)),
-            };
-        let mut echelon = Echelon::new(unknowns.len());
-        Some(touched.into_iter().any(|parity| {
-            echelon.insert(
-                unknowns
-                    .iter()
-                    .map(|&block| coefficient(parity, block))
-                    .collect(),
-            );
-            echelon.rank() == unknowns.len()
-        }))
-    }
 }
 
 #[cfg(test)]
@@ -258,6 +169,8 @@ mod tests {
         let unfolded = [
             "groups:1x4",
             "groups:3x2",
+            "grid:1x1x3",
+            "grid:3x4",
             "grid:1x3",
             "grid:3x3@7",
             "grid:2x2x2",
@@ -297,8 +210,8 @@ mod tests {
         for (spec, mds, expected) in [
             ("grid:3x3", 1, (3, Evidence::Proven, true)),
             ("grid:3x3", 3, (5, Evidence::Enumerated, true)),
-            ("grid:6x6", 2, (4, Evidence::Enumerated, true)),
-            ("grid:20x20", 2, (3, Evidence::Proven, false)),
+            ("grid:20x20", 2, (4, Evidence::Proven, true)),
+            ("grid:20x20", 3, (4, Evidence::Proven, false)),
         ] {
             let layout = layout(spec, mds, 1000);
             assert_eq!(
@@ -317,6 +230,9 @@ mod tests {
     fn the_proof_lies_between_the_simple_bounds() {
         for (degree, mds) in (1..12).flat_map(|degree| (0..12).map(move |mds| (degree, mds))) {
             assert!((degree.max(mds)..=ceiling(degree, mds)).contains(&proven(degree, mds)));
+            if mds < degree || mds <= 2 {
+                assert_eq!(proven(degree, mds), ceiling(degree, mds));
+            }
         }
     }
 }
