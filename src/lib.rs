@@ -1,3 +1,4 @@
 //! Batch codes and the read scheduler of the batchfs filesystem.
 
 pub mod code;
+pub mod schedule;
