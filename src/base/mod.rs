@@ -1,0 +1,6 @@
+//! Small tools that every layer may use, and that know nothing of any layer.
+
+pub(crate) mod error;
+pub(crate) mod sys;
+pub(crate) mod text;
+pub(crate) mod workers;

@@ -1,0 +1,70 @@
+//! A bounded set of threads that grows on demand and shrinks when idle.
+
+use parking_lot::{Condvar, Mutex};
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+const IDLE_LIFE: Duration = Duration::from_secs(10);
+
+type Task = Box<dyn FnOnce() + Send>;
+
+pub(crate) struct Workers {
+    name: &'static str,
+    threads_max: usize,
+    queue: Mutex<Queue>,
+    wake: Condvar,
+}
+
+#[derive(Default)]
+struct Queue {
+    tasks: VecDeque<Task>,
+    threads: usize,
+    idle: usize,
+}
+
+impl Workers {
+    /// With `threads_max` of zero every task runs on its caller, in a repeatable order.
+    pub(crate) fn new(name: &'static str, threads_max: usize) -> Arc<Self> {
+        Arc::new(Self { name, threads_max, queue: Mutex::default(), wake: Condvar::new() })
+    }
+
+    pub(crate) fn run(self: &Arc<Self>, task: impl FnOnce() + Send + 'static) {
+        if self.threads_max == 0 {
+            return task();
+        }
+        let mut queue = self.queue.lock();
+        queue.tasks.push_back(Box::new(task));
+        let grow = queue.tasks.len() > queue.idle && queue.threads < self.threads_max;
+        queue.threads += usize::from(grow);
+        drop(queue);
+        if !grow {
+            self.wake.notify_one();
+            return;
+        }
+        let workers = Arc::clone(self);
+        let thread = std::thread::Builder::new().name(self.name.into());
+        if let Err(error) = thread.spawn(move || workers.serve()) {
+            // The task stays queued for the threads that exist, or for the next attempt.
+            log::warn!("cannot start a {} thread: {error}", self.name);
+            self.queue.lock().threads -= 1;
+        }
+    }
+
+    fn serve(&self) {
+        let mut queue = self.queue.lock();
+        loop {
+            if let Some(task) = queue.tasks.pop_front() {
+                parking_lot::MutexGuard::unlocked(&mut queue, task);
+                continue;
+            }
+            queue.idle += 1;
+            let expired = self.wake.wait_for(&mut queue, IDLE_LIFE).timed_out();
+            queue.idle -= 1;
+            if expired && queue.tasks.is_empty() {
+                queue.threads -= 1;
+                return;
+            }
+        }
+    }
+}

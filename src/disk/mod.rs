@@ -1,0 +1,86 @@
+//! Disks: a narrow trait, the directory behind it, and a queue and health for each.
+//!
+//! Invariants:
+//! - A file is written front to back and never overwritten; it is replaced only by a rename.
+//! - Only a disk's own workers make a call that may block on it, so a hung disk holds nothing else.
+
+mod directory;
+mod drive;
+pub(crate) mod frame;
+mod health;
+mod rack;
+#[cfg(test)]
+pub(crate) mod sim;
+pub(crate) mod store;
+
+pub(crate) use directory::Directory;
+pub(crate) use drive::{Access, Drive, Gauge, Lane, Pending};
+pub(crate) use health::{Condition, Errors};
+pub(crate) use rack::Rack;
+
+use std::io;
+
+/// What a disk says of the filesystem that holds it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Space {
+    pub free: u64,
+    pub total: u64,
+    /// Equal for disks that draw on the same free space.
+    pub device: u64,
+    /// False for network and FUSE filesystems, which another host may be using too.
+    pub local: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lock {
+    Exclusive,
+    Shared,
+    Released,
+}
+
+/// Files under relative names such as `data/1f/7c0`. Folders come into being with their first file.
+pub(crate) trait Disk: Send + Sync {
+    /// Fills `out`, short only at the end of the file.
+    fn read(&self, name: &str, offset: u64, out: &mut [u8]) -> io::Result<usize>;
+
+    /// Fills `out` if that is certain not to block.
+    fn read_at_once(&self, _name: &str, _offset: u64, _out: &mut [u8]) -> bool {
+        false
+    }
+
+    /// Starts an empty file. Fails if the name is taken.
+    fn create(&self, name: &str) -> io::Result<()>;
+
+    /// Adds bytes at `offset`, which is the end of a file from [`Disk::create`] that is still open.
+    fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// Makes the bytes of an open file durable, though not its name.
+    fn sync(&self, name: &str) -> io::Result<()>;
+
+    /// Ends the writing of a file.
+    fn close(&self, name: &str);
+
+    /// Makes the names in a folder durable. The top folder is `""`.
+    fn sync_folder(&self, folder: &str) -> io::Result<()>;
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+
+    /// Removes a file or an empty folder. One that is absent is no error.
+    fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// The names in a folder; none if a folder below the top is absent.
+    fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+
+    fn len(&self, name: &str) -> io::Result<u64>;
+
+    fn space(&self) -> io::Result<Space>;
+
+    /// Drops what is cached of one file, or the descriptors of all, so that reads see the medium.
+    fn forget(&self, _name: Option<&str>) {}
+
+    /// False if another process of this host holds a conflicting lock. Where the filesystem has no
+    /// locks this succeeds, and the lease alone keeps writers apart.
+    fn lock(&self, _lock: Lock) -> bool {
+        true
+    }
+}

@@ -1,0 +1,81 @@
+//! The orders of calls that put a whole file on a disk durably.
+
+use super::Disk;
+use std::io::{self, ErrorKind};
+
+/// Holds a little space back, so that labels and metadata can be written on a disk that others fill.
+pub(crate) const RESERVE: &str = "reserve";
+pub(crate) const RESERVE_BYTES: usize = 128 << 10;
+
+fn folder_of(name: &str) -> &str {
+    name.rsplit_once('/').map_or("", |(folder, _)| folder)
+}
+
+/// Where a file is written before it takes the place of `name`.
+pub(crate) fn draft_of(name: &str) -> String {
+    format!("{name}.new")
+}
+
+/// Starts a file, in place of any that an interrupted attempt left.
+pub(crate) fn begin(disk: &dyn Disk, name: &str) -> io::Result<()> {
+    match disk.create(name) {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => disk.remove(name).and_then(|()| disk.create(name)),
+        created => created,
+    }
+}
+
+/// Makes an open file durable, name and bytes, and leaves it open.
+pub(crate) fn settle(disk: &dyn Disk, name: &str) -> io::Result<()> {
+    disk.sync(name)?;
+    disk.sync_folder(folder_of(name))
+}
+
+/// Durably puts the finished draft of `name` in its place.
+pub(crate) fn promote(disk: &dyn Disk, name: &str) -> io::Result<()> {
+    let draft = draft_of(name);
+    disk.sync(&draft)?;
+    disk.close(&draft);
+    disk.rename(&draft, name)?;
+    disk.sync_folder(folder_of(name))
+}
+
+/// Removes what a failed write left, which on a full disk is the space needed to go on.
+pub(crate) fn or_discard(disk: &dyn Disk, name: &str, written: io::Result<()>) -> io::Result<()> {
+    written.inspect_err(|_| drop(disk.remove(name)))
+}
+
+/// Writes a file under a name that nothing refers to yet.
+pub(crate) fn put(disk: &dyn Disk, name: &str, bytes: &[u8]) -> io::Result<()> {
+    let written = begin(disk, name).and_then(|()| disk.append(name, 0, bytes)).and_then(|()| settle(disk, name));
+    disk.close(name);
+    or_discard(disk, name, written)
+}
+
+/// Writes a file so that a crash leaves either the old bytes or the new.
+pub(crate) fn replace(disk: &dyn Disk, name: &str, bytes: &[u8]) -> io::Result<()> {
+    let draft = draft_of(name);
+    let written = begin(disk, &draft).and_then(|()| disk.append(&draft, 0, bytes)).and_then(|()| promote(disk, name));
+    or_discard(disk, &draft, written)
+}
+
+/// Runs a write, and once more without the reserve if the disk is full.
+pub(crate) fn with_reserve(disk: &dyn Disk, write: impl Fn() -> io::Result<()>) -> io::Result<()> {
+    match write() {
+        Err(error) if is_full(&error) && disk.len(RESERVE).is_ok() => disk.remove(RESERVE).and_then(|()| write()),
+        written => written,
+    }
+}
+
+pub(crate) fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+}
+
+/// A small file as it is on the medium now, or its first `limit` bytes.
+pub(crate) fn get(disk: &dyn Disk, name: &str, limit: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; disk.len(name)?.min(limit) as usize];
+    disk.forget(Some(name));
+    let read = disk.read(name, 0, &mut bytes);
+    disk.forget(Some(name));
+    bytes.truncate(read?);
+    Ok(bytes)
+}
