@@ -31,11 +31,7 @@ impl Entry {
     fn new(spec: Spec) -> Self {
         let graph: Graph = construction::build(&spec);
         let mut widths = vec![0; graph.members_of.len()];
-        let mut prefix = Prefix {
-            data: 0,
-            parities: 0,
-            widest_group: 0,
-        };
+        let mut prefix = Prefix { data: 0, parities: 0, widest_group: 0 };
         let extend = |parities: &Vec<usize>| {
             prefix.data += 1;
             for &parity in parities {
@@ -45,11 +41,7 @@ impl Entry {
             }
             prefix
         };
-        Self {
-            spec,
-            degree: graph.degree(),
-            prefixes: graph.parities_of.iter().map(extend).collect(),
-        }
+        Self { spec, degree: graph.degree(), prefixes: graph.parities_of.iter().map(extend).collect() }
     }
 
     /// The shortening with the best rate among those that fit `room` disks with `mds` MDS parities.
@@ -59,18 +51,10 @@ impl Entry {
             .prefixes
             .iter()
             .take_while(|prefix| blocks(prefix) <= room)
-            .reduce(|best, next| {
-                if next.data * blocks(best) > best.data * blocks(next) {
-                    next
-                } else {
-                    best
-                }
-            })?;
+            .reduce(|best, next| if next.data * blocks(best) > best.data * blocks(next) { next } else { best })?;
         let mut spec = self.spec.clone();
         match &mut spec.family {
-            Family::Groups { count, width } if best.data.is_multiple_of(*width) => {
-                *count = best.parities
-            }
+            Family::Groups { count, width } if best.data.is_multiple_of(*width) => *count = best.parities,
             _ if best.data < self.prefixes.len() => spec.steps.push(Step::Shorten(best.data)),
             _ => {}
         }
@@ -88,26 +72,18 @@ pub(super) fn entries(room: usize, degree_min: usize) -> Vec<Entry> {
     }
     // Of the grids with a given widest group, the squarest have the best rate.
     for axes in 2..=AXES_MAX.max(degree_min) {
-        for (side, longer) in
-            (1..=GROUP_WIDTH_MAX).flat_map(|side| (0..axes).map(move |longer| (side, longer)))
-        {
-            let sides = (0..axes)
-                .rev()
-                .map(|axis| (side + usize::from(axis < longer)).to_string());
+        for (side, longer) in (1..=GROUP_WIDTH_MAX).flat_map(|side| (0..axes).map(move |longer| (side, longer))) {
+            let sides = (0..axes).rev().map(|axis| (side + usize::from(axis < longer)).to_string());
             names.push(format!("grid:{}", sides.collect::<Vec<_>>().join("x")));
         }
     }
     let mut algebraic = Vec::new();
     for q in 2..=FIELD_ORDER_MAX {
-        algebraic.extend(
-            [(q, q), (q, q * q), (q * q, q * q * q)].map(|(s, t)| format!("quadrangle:{s},{t}")),
-        );
+        algebraic.extend([(q, q), (q, q * q), (q * q, q * q * q)].map(|(s, t)| format!("quadrangle:{s},{t}")));
         algebraic.push(format!("balbuena:{q}"));
         algebraic.extend((2..=GROUP_WIDTH_MAX).map(|width| format!("zigzag:{q},{width}")));
         for degree in 2..=q {
-            algebraic.extend(
-                (2..=GROUP_WIDTH_MAX).map(|width| format!("lazebnik:{q},{degree},{width}")),
-            );
+            algebraic.extend((2..=GROUP_WIDTH_MAX).map(|width| format!("lazebnik:{q},{degree},{width}")));
         }
     }
     for suffix in ["", "/2", "/3"] {
@@ -119,14 +95,7 @@ pub(super) fn entries(room: usize, degree_min: usize) -> Vec<Entry> {
     let is_promising = |spec: &Spec| {
         let size = spec.size();
         let degree_min = degree_min.max(if spec.steps.is_empty() { 1 } else { 2 });
-        size.data + size.parities <= 2 * room
-            && size.width <= GROUP_WIDTH_MAX
-            && size.degree >= degree_min
+        size.data + size.parities <= 2 * room && size.width <= GROUP_WIDTH_MAX && size.degree >= degree_min
     };
-    names
-        .iter()
-        .filter_map(|name| name.parse().ok())
-        .filter(is_promising)
-        .map(Entry::new)
-        .collect()
+    names.iter().filter_map(|name| name.parse().ok()).filter(is_promising).map(Entry::new).collect()
 }

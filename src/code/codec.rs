@@ -54,30 +54,15 @@ impl Code {
         Self::from_parts(construction::build(spec), Field::Bits8, Vec::new())?.with_mds(mds)
     }
 
-    pub(super) fn from_parts(
-        graph: Graph,
-        field: Field,
-        rows: Vec<Vec<Element>>,
-    ) -> Result<Self, Error> {
+    pub(super) fn from_parts(graph: Graph, field: Field, rows: Vec<Vec<Element>>) -> Result<Self, Error> {
         let girth = graph.girth();
         if let Some(girth @ ..8) = girth {
             return Err(Error::ShortCycle { girth });
         }
-        let repair_groups = (0..graph.parities_of.len())
-            .map(|block| graph.repair_groups(block))
-            .collect();
+        let repair_groups = (0..graph.parities_of.len()).map(|block| graph.repair_groups(block)).collect();
         Ok(Self {
-            shape: Arc::new(Shape {
-                degree: graph.degree(),
-                graph,
-                girth,
-                repair_groups,
-            }),
-            mds: Arc::new(Mds {
-                field,
-                rows,
-                sums: OnceLock::new(),
-            }),
+            shape: Arc::new(Shape { degree: graph.degree(), graph, girth, repair_groups }),
+            mds: Arc::new(Mds { field, rows, sums: OnceLock::new() }),
         })
     }
 
@@ -87,25 +72,10 @@ impl Code {
             return Err(Error::TooManyMds { mds });
         }
         let data = self.data_blocks();
-        let field = if mds == 0 {
-            Field::Bits8
-        } else {
-            Field::with_elements(data + mds)
-        };
-        let row = |label: usize| {
-            (0..data)
-                .map(|block| field::inverse((label ^ block) as Element))
-                .collect()
-        };
+        let field = if mds == 0 { Field::Bits8 } else { Field::with_elements(data + mds) };
+        let row = |label: usize| (0..data).map(|block| field::inverse((label ^ block) as Element)).collect();
         let rows = (data..data + mds).map(row).collect();
-        Ok(Self {
-            shape: Arc::clone(&self.shape),
-            mds: Arc::new(Mds {
-                field,
-                rows,
-                sums: OnceLock::new(),
-            }),
-        })
+        Ok(Self { shape: Arc::clone(&self.shape), mds: Arc::new(Mds { field, rows, sums: OnceLock::new() }) })
     }
 
     /// The number of data blocks. Their roles start at 0.
@@ -142,10 +112,7 @@ impl Code {
     /// The disjoint sets of roles whose XOR is `data_block`. Each lists its data blocks in rising
     /// order and then its parity. A role that is not a data block has none.
     pub fn repair_groups(&self, data_block: usize) -> &[Vec<usize>] {
-        self.shape
-            .repair_groups
-            .get(data_block)
-            .map_or(&[], Vec::as_slice)
+        self.shape.repair_groups.get(data_block).map_or(&[], Vec::as_slice)
     }
 
     /// Overwrites `parities`, the XOR ones and then the MDS ones, with those of `data`.
@@ -158,30 +125,13 @@ impl Code {
     /// If the number of blocks is wrong, if they differ in length, or if their length is odd and
     /// the code has MDS parities over GF(2¹⁶).
     pub fn encode(&self, data: &[&[u8]], parities: &mut [&mut [u8]]) {
-        assert_eq!(
-            data.len(),
-            self.data_blocks(),
-            "wrong number of data blocks"
-        );
-        assert_eq!(
-            data.len() + parities.len(),
-            self.blocks(),
-            "wrong number of parities"
-        );
+        assert_eq!(data.len(), self.data_blocks(), "wrong number of data blocks");
+        assert_eq!(data.len() + parities.len(), self.blocks(), "wrong number of parities");
         let length = data[0].len();
-        assert_lengths(
-            data.iter()
-                .copied()
-                .chain(parities.iter().map(|parity| &**parity)),
-            length,
-        );
+        assert_lengths(data.iter().copied().chain(parities.iter().map(|parity| &**parity)), length);
 
         let Mds { field, rows, sums } = &*self.mds;
-        let sums = sums.get_or_init(|| {
-            rows.iter()
-                .map(|row| WeightedSum::new(*field, row))
-                .collect()
-        });
+        let sums = sums.get_or_init(|| rows.iter().map(|row| WeightedSum::new(*field, row)).collect());
         let (xor_parities, mds_parities) = parities.split_at_mut(self.xor_parities());
         for (parity, members) in xor_parities.iter_mut().zip(&self.graph().members_of) {
             let members = members.iter().map(|&block| data[block]);

@@ -8,22 +8,14 @@ type Edges = Vec<Vec<usize>>;
 
 pub(super) fn build(spec: &Spec) -> Graph {
     let mut edges = match spec.family {
-        Family::Groups { count, width } => (0..count * width)
-            .map(|block| vec![block / width])
-            .collect(),
+        Family::Groups { count, width } => (0..count * width).map(|block| vec![block / width]).collect(),
         Family::Grid { ref sides } => grid(sides),
         Family::Zigzag { degree, width } => zigzag(degree, width),
-        Family::Lazebnik {
-            order,
-            degree,
-            width,
-        } => lazebnik(order, degree, width),
+        Family::Lazebnik { order, degree, width } => lazebnik(order, degree, width),
         Family::Quadrangle { s, t } => quadrangle(s, t),
         Family::Balbuena { order } => balbuena(order),
     };
-    edges
-        .iter_mut()
-        .for_each(|parities| parities.sort_unstable());
+    edges.iter_mut().for_each(|parities| parities.sort_unstable());
     for step in &spec.steps {
         match *step {
             Step::Split(copies) => edges = split(&edges, copies),
@@ -56,9 +48,7 @@ fn zigzag(order: usize, axes: usize) -> Edges {
         let (place, vector) = (order.pow((block / vectors) as u32), block % vectors);
         let digit = vector / place % order;
         let moved = |shift| vector - digit * place + field.add(digit, shift) * place;
-        (0..order)
-            .map(|shift| shift * vectors + moved(shift))
-            .collect()
+        (0..order).map(|shift| shift * vectors + moved(shift)).collect()
     };
     (0..axes * vectors).map(parities_of).collect()
 }
@@ -78,10 +68,7 @@ fn lazebnik(order: usize, degree: usize, width: usize) -> Edges {
         let v3 = subfield[parity % order];
         for l1 in 0..width {
             let l2 = field.add(v2, field.multiply(l1, v1));
-            let trace = field.add(
-                field.multiply(conjugates[l1], v2),
-                field.multiply(l1, conjugates[v2]),
-            );
+            let trace = field.add(field.multiply(conjugates[l1], v2), field.multiply(l1, conjugates[v2]));
             let l3 = field.add(v3, trace);
             let l3_rank = subfield.partition_point(|&x| x < l3);
             edges[(l1 * square + l2) * order + l3_rank].push(parity);
@@ -96,9 +83,7 @@ fn balbuena(order: usize) -> Edges {
     let lines = quadrangle(order, order);
     let axis = &lines[0];
     // Both are sorted, so the first mismatch is the lowest point off the line.
-    let pole = (0..axis.len())
-        .find(|&point| axis[point] != point)
-        .unwrap_or(axis.len());
+    let pole = (0..axis.len()).find(|&point| axis[point] != point).unwrap_or(axis.len());
 
     // A point off the axis is collinear with exactly one point on it, and no two points of a
     // remaining line with the same one. Numbering by that point makes a split that discards the
@@ -110,21 +95,12 @@ fn balbuena(order: usize) -> Edges {
             labels[point] = Some(foot * points + point);
         }
     }
-    for &point in lines
-        .iter()
-        .filter(|line| line.contains(&pole))
-        .flatten()
-        .chain(axis)
-    {
+    for &point in lines.iter().filter(|line| line.contains(&pole)).flatten().chain(axis) {
         labels[point] = None;
     }
     lines
         .iter()
-        .filter(|line| {
-            !line
-                .iter()
-                .any(|point| *point == pole || axis.contains(point))
-        })
+        .filter(|line| !line.iter().any(|point| *point == pole || axis.contains(point)))
         .map(|line| line.iter().filter_map(|&point| labels[point]).collect())
         .collect()
 }
@@ -135,7 +111,5 @@ fn split(edges: &Edges, copies: usize) -> Edges {
         let share = parities.len() / copies;
         parities[copy * share..][..share].to_vec()
     };
-    (0..copies)
-        .flat_map(|copy| edges.iter().map(move |parities| share_of(parities, copy)))
-        .collect()
+    (0..copies).flat_map(|copy| edges.iter().map(move |parities| share_of(parities, copy))).collect()
 }

@@ -12,10 +12,7 @@ pub(super) struct Echelon {
 
 impl Echelon {
     pub fn new(unknowns: usize) -> Self {
-        Self {
-            unknowns,
-            rows: Vec::new(),
-        }
+        Self { unknowns, rows: Vec::new() }
     }
 
     pub fn rank(&self) -> usize {
@@ -27,8 +24,7 @@ impl Echelon {
         if let Some(pivot) = self.reduce(&mut row) {
             let scale = field::inverse(row[pivot]);
             if scale != 1 {
-                row.iter_mut()
-                    .for_each(|element| *element = field::multiply(scale, *element));
+                row.iter_mut().for_each(|element| *element = field::multiply(scale, *element));
             }
             self.rows.push((pivot, row));
         }
@@ -41,8 +37,6 @@ impl Echelon {
             let factor = row[*pivot];
             field::add_multiple(row, factor, basis);
         }
-        row[..self.unknowns]
-            .iter()
-            .position(|&element| element != 0)
+        row[..self.unknowns].iter().position(|&element| element != 0)
     }
 }

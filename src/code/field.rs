@@ -23,17 +23,11 @@ pub(super) enum Field {
 impl Field {
     /// The smaller field that has `count` different elements, as a Cauchy matrix needs.
     pub fn with_elements(count: usize) -> Self {
-        if count <= Self::Bits8.order() {
-            Self::Bits8
-        } else {
-            Self::Bits16
-        }
+        if count <= Self::Bits8.order() { Self::Bits8 } else { Self::Bits16 }
     }
 
     pub fn from_bits(bits: u8) -> Option<Self> {
-        [Self::Bits8, Self::Bits16]
-            .into_iter()
-            .find(|field| field.bits() == bits)
+        [Self::Bits8, Self::Bits16].into_iter().find(|field| field.bits() == bits)
     }
 
     pub fn bits(self) -> u8 {
@@ -49,8 +43,7 @@ impl Field {
 }
 
 pub(super) fn multiply(left: Element, right: Element) -> Element {
-    let ([left_low, left_high], [right_low, right_high]) =
-        (left.to_le_bytes(), right.to_le_bytes());
+    let ([left_low, left_high], [right_low, right_high]) = (left.to_le_bytes(), right.to_le_bytes());
     let (lows, highs) = (gf::mul(left_low, right_low), gf::mul(left_high, right_high));
     Element::from_le_bytes([
         lows ^ gf::mul(highs, TOWER_CONSTANT),
@@ -72,9 +65,7 @@ pub(super) fn add_multiple(sum: &mut [Element], factor: Element, row: &[Element]
     match factor {
         0 => {}
         1 => pairs.for_each(|(sum, element)| *sum ^= element),
-        _ => pairs
-            .filter(|(_, element)| **element != 0)
-            .for_each(|(sum, &element)| *sum ^= multiply(factor, element)),
+        _ => pairs.filter(|(_, element)| **element != 0).for_each(|(sum, &element)| *sum ^= multiply(factor, element)),
     }
 }
 
@@ -83,15 +74,11 @@ mod tests {
     use super::*;
 
     fn multiply_bytes_bitwise(left: u8, right: u8) -> u8 {
-        (0..8).rfold(0, |sum, bit| {
-            (sum << 1) ^ ((sum >> 7) * 0x1D) ^ (((right >> bit) & 1) * left)
-        })
+        (0..8).rfold(0, |sum, bit| (sum << 1) ^ ((sum >> 7) * 0x1D) ^ (((right >> bit) & 1) * left))
     }
 
     fn long_multiplication(left: Element, right: Element) -> Element {
-        let product = |i: usize, j: usize| {
-            multiply_bytes_bitwise(left.to_le_bytes()[i], right.to_le_bytes()[j])
-        };
+        let product = |i: usize, j: usize| multiply_bytes_bitwise(left.to_le_bytes()[i], right.to_le_bytes()[j]);
         Element::from_le_bytes([
             product(0, 0) ^ multiply_bytes_bitwise(product(1, 1), 0x20),
             product(0, 1) ^ product(1, 0) ^ product(1, 1),

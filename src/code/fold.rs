@@ -41,35 +41,17 @@ pub(super) fn slots(fold: &[usize], width: usize) -> Vec<Vec<usize>> {
 
 fn penalties(code: &Code) -> Penalties {
     let graph = code.graph();
-    let reach = |block| {
-        code.repair_groups(block)
-            .iter()
-            .map(Vec::len)
-            .sum::<usize>()
-    };
-    let rival_pairs = (0..code.data_blocks())
-        .map(|block| reach(block).pow(2))
-        .fold(0, usize::saturating_add);
+    let reach = |block| code.repair_groups(block).iter().map(Vec::len).sum::<usize>();
+    let rival_pairs = (0..code.data_blocks()).map(|block| reach(block).pow(2)).fold(0, usize::saturating_add);
     let mds_roles = code.blocks() - code.mds_parities()..code.blocks();
 
     let penalties_of = |role: usize| {
         let mut found = Vec::new();
-        for mate in graph
-            .equations_of(role)
-            .flat_map(|parity| graph.equation(parity))
-            .filter(|&mate| mate != role)
-        {
+        for mate in graph.equations_of(role).flat_map(|parity| graph.equation(parity)).filter(|&mate| mate != role) {
             found.push((mate as u32, SAME_EQUATION_PENALTY));
             if rival_pairs <= RIVAL_PAIRS_MAX {
-                let rivals = code
-                    .repair_groups(mate)
-                    .iter()
-                    .filter(|group| !group.contains(&role));
-                found.extend(
-                    rivals
-                        .flatten()
-                        .map(|&rival| (rival as u32, RIVAL_GROUPS_PENALTY)),
-                );
+                let rivals = code.repair_groups(mate).iter().filter(|group| !group.contains(&role));
+                found.extend(rivals.flatten().map(|&rival| (rival as u32, RIVAL_GROUPS_PENALTY)));
             }
         }
         if mds_roles.contains(&role) {
@@ -78,10 +60,7 @@ fn penalties(code: &Code) -> Penalties {
         }
         found.sort_unstable();
         let total = |run: &[(u32, u32)]| (run[0].0, run.iter().map(|&(_, penalty)| penalty).sum());
-        found
-            .chunk_by(|left, right| left.0 == right.0)
-            .map(total)
-            .collect()
+        found.chunk_by(|left, right| left.0 == right.0).map(total).collect()
     };
     (0..code.blocks()).map(penalties_of).collect()
 }
@@ -89,9 +68,7 @@ fn penalties(code: &Code) -> Penalties {
 /// Gives each role in turn the slot with room where it clashes least, the emptiest on a tie.
 fn place_greedily(penalties: &Penalties, width: usize) -> Vec<usize> {
     let blocks = penalties.len();
-    let mut room: Vec<usize> = (0..width)
-        .map(|slot| (blocks - slot).div_ceil(width))
-        .collect();
+    let mut room: Vec<usize> = (0..width).map(|slot| (blocks - slot).div_ceil(width)).collect();
     let mut clashes = vec![0; width];
     let mut fold: Vec<usize> = Vec::with_capacity(blocks);
     for others in penalties {
@@ -116,16 +93,10 @@ fn place_greedily(penalties: &Penalties, width: usize) -> Vec<usize> {
 fn improve(penalties: &Penalties, fold: &mut [usize]) {
     let blocks = fold.len();
     let clash = |fold: &[usize], role: usize| -> u32 {
-        let in_same_slot = |&(other, penalty): &(u32, u32)| {
-            penalty * u32::from(fold[other as usize] == fold[role])
-        };
+        let in_same_slot = |&(other, penalty): &(u32, u32)| penalty * u32::from(fold[other as usize] == fold[role]);
         penalties[role].iter().map(in_same_slot).sum()
     };
-    let swap_work = 4 * penalties
-        .iter()
-        .map(Vec::len)
-        .sum::<usize>()
-        .div_ceil(blocks);
+    let swap_work = 4 * penalties.iter().map(Vec::len).sum::<usize>().div_ceil(blocks);
     let mut random = fastrand::Rng::with_seed(0);
     for _ in 0..(WORK_MAX / swap_work).min(SWAPS_PER_BLOCK * blocks) {
         // Drawing `u32`s keeps the sequence the same at every pointer width.

@@ -21,9 +21,7 @@ impl SmallField {
         let prime = prime_power(order).expect("a spec admits only prime powers");
         let add = |left: usize, right: usize| -> usize {
             let places = (0..order.ilog(prime)).map(|digit| prime.pow(digit));
-            places
-                .map(|place| (left / place + right / place) % prime * place)
-                .sum()
+            places.map(|place| (left / place + right / place) % prime * place).sum()
         };
         // Try each rule "x to the field's degree equals `remainder`" until the powers of x reach
         // every nonzero element, which they do only when the rule makes a field.
@@ -33,9 +31,7 @@ impl SmallField {
                 (0..carry).fold(shifted, |sum, _| add(sum, remainder))
             };
             let next = |&power: &usize| Some(times_x(power)).filter(|&power| power != 1);
-            std::iter::successors(Some(1), next)
-                .take(order)
-                .collect::<Vec<_>>()
+            std::iter::successors(Some(1), next).take(order).collect::<Vec<_>>()
         };
         let powers = (1..order)
             .map(powers_of_x)
@@ -45,18 +41,11 @@ impl SmallField {
         let mut products = vec![0; order * order];
         for (left_exponent, left) in powers.iter().enumerate() {
             for (right_exponent, right) in powers.iter().enumerate() {
-                products[left * order + right] =
-                    powers[(left_exponent + right_exponent) % (order - 1)];
+                products[left * order + right] = powers[(left_exponent + right_exponent) % (order - 1)];
             }
         }
-        let sums = (0..order * order)
-            .map(|pair| add(pair / order, pair % order))
-            .collect();
-        Self {
-            order,
-            sums,
-            products,
-        }
+        let sums = (0..order * order).map(|pair| add(pair / order, pair % order)).collect();
+        Self { order, sums, products }
     }
 
     pub fn add(&self, left: usize, right: usize) -> usize {
@@ -72,9 +61,7 @@ impl SmallField {
     }
 
     fn sum_of_products(&self, pairs: &[(usize, usize)]) -> usize {
-        pairs.iter().fold(0, |sum, &(left, right)| {
-            self.add(sum, self.multiply(left, right))
-        })
+        pairs.iter().fold(0, |sum, &(left, right)| self.add(sum, self.multiply(left, right)))
     }
 }
 
@@ -85,40 +72,24 @@ type Point = [usize; 6];
 pub(super) fn quadrangle(s: usize, t: usize) -> Vec<Vec<usize>> {
     let field = SmallField::new(s);
     if t == s {
-        lines_within(&field, 5, |x| {
-            field.sum_of_products(&[(x[0], x[0]), (x[1], x[2]), (x[3], x[4])])
-        })
+        lines_within(&field, 5, |x| field.sum_of_products(&[(x[0], x[0]), (x[1], x[2]), (x[3], x[4])]))
     } else if t == s * s {
-        let has_root =
-            |constant| (0..s).any(|x| field.sum_of_products(&[(x, x), (x, 1), (constant, 1)]) == 0);
+        let has_root = |constant| (0..s).any(|x| field.sum_of_products(&[(x, x), (x, 1), (constant, 1)]) == 0);
         let constant = (1..s)
             .find(|&constant| !has_root(constant))
             .expect("x^2 + x takes the value 0 twice, so it misses some other value");
         lines_within(&field, 6, |x| {
             let scaled = field.multiply(constant, x[1]);
-            field.sum_of_products(&[
-                (x[0], x[0]),
-                (x[0], x[1]),
-                (scaled, x[1]),
-                (x[2], x[3]),
-                (x[4], x[5]),
-            ])
+            field.sum_of_products(&[(x[0], x[0]), (x[0], x[1]), (scaled, x[1]), (x[2], x[3]), (x[4], x[5])])
         })
     } else {
         let norms: Vec<usize> = (0..s).map(|x| field.power(x, s.isqrt() + 1)).collect();
-        lines_within(&field, 5, |x| {
-            x.iter()
-                .fold(0, |sum, &coordinate| field.add(sum, norms[coordinate]))
-        })
+        lines_within(&field, 5, |x| x.iter().fold(0, |sum, &coordinate| field.add(sum, norms[coordinate])))
     }
 }
 
 /// The projective lines on which `form` is zero throughout.
-fn lines_within(
-    field: &SmallField,
-    coordinates: usize,
-    form: impl Fn(&Point) -> usize,
-) -> Vec<Vec<usize>> {
+fn lines_within(field: &SmallField, coordinates: usize, form: impl Fn(&Point) -> usize) -> Vec<Vec<usize>> {
     let order = field.order;
     // Each point is scaled so that its last nonzero coordinate is 1, and they come in order of the
     // position of that coordinate.
@@ -137,13 +108,10 @@ fn lines_within(
         let later = points.partition_point(|point| end(point) <= end(direction));
         for (second, origin) in points.iter().enumerate().skip(later) {
             let others = (1..order).map(|scale| {
-                let point: Point = std::array::from_fn(|place| {
-                    field.add(origin[place], field.multiply(scale, direction[place]))
-                });
+                let point: Point =
+                    std::array::from_fn(|place| field.add(origin[place], field.multiply(scale, direction[place])));
                 // Asking that `second` be the lowest of the others finds each line once.
-                (form(&point) == 0)
-                    .then(|| numbers[&point])
-                    .filter(|&number| number > second)
+                (form(&point) == 0).then(|| numbers[&point]).filter(|&number| number > second)
             });
             if let Some(mut line) = others.collect::<Option<Vec<usize>>>() {
                 line.extend([first, second]);
@@ -161,9 +129,7 @@ mod tests {
 
     #[test]
     fn prime_powers_are_told_from_other_numbers() {
-        let found: Vec<usize> = (0..28)
-            .filter(|&number| prime_power(number).is_some())
-            .collect();
+        let found: Vec<usize> = (0..28).filter(|&number| prime_power(number).is_some()).collect();
         assert_eq!(found, [2, 3, 4, 5, 7, 8, 9, 11, 13, 16, 17, 19, 23, 25, 27]);
     }
 

@@ -24,10 +24,7 @@ impl Graph {
                 members_of[*parity].push(block);
             }
         }
-        Self {
-            parities_of,
-            members_of,
-        }
+        Self { parities_of, members_of }
     }
 
     /// The fewest parities that any data block is in.
@@ -42,32 +39,18 @@ impl Graph {
 
     /// The roles whose XOR is zero because of `parity`: its data blocks, then itself.
     pub fn equation(&self, parity: usize) -> impl Iterator<Item = usize> + Clone {
-        self.members_of[parity]
-            .iter()
-            .copied()
-            .chain([self.parities_of.len() + parity])
+        self.members_of[parity].iter().copied().chain([self.parities_of.len() + parity])
     }
 
     /// The parities in whose equations `role` appears. An MDS parity appears in none.
     pub fn equations_of(&self, role: usize) -> impl Iterator<Item = usize> + Clone {
-        let own = role
-            .checked_sub(self.parities_of.len())
-            .filter(|&own| own < self.members_of.len());
-        self.parities_of
-            .get(role)
-            .into_iter()
-            .flatten()
-            .copied()
-            .chain(own)
+        let own = role.checked_sub(self.parities_of.len()).filter(|&own| own < self.members_of.len());
+        self.parities_of.get(role).into_iter().flatten().copied().chain(own)
     }
 
     /// For each parity of `block`, the other roles in its equation.
     pub fn repair_groups(&self, block: usize) -> Vec<Vec<usize>> {
-        let group = |&parity: &usize| {
-            self.equation(parity)
-                .filter(|&role| role != block)
-                .collect()
-        };
+        let group = |&parity: &usize| self.equation(parity).filter(|&role| role != block).collect();
         self.parities_of[block].iter().map(group).collect()
     }
 
@@ -85,12 +68,8 @@ impl Graph {
             'search: while !frontier.is_empty() && girth.is_none_or(|girth| 2 * depth < girth) {
                 let mut next = Vec::new();
                 for (node, parent) in frontier {
-                    for &neighbour in sides[(depth - 1) % 2][node]
-                        .iter()
-                        .filter(|&&other| other != parent)
-                    {
-                        if std::mem::replace(&mut reached_from[depth % 2][neighbour], root) == root
-                        {
+                    for &neighbour in sides[(depth - 1) % 2][node].iter().filter(|&&other| other != parent) {
+                        if std::mem::replace(&mut reached_from[depth % 2][neighbour], root) == root {
                             girth = Some(2 * depth);
                             break 'search;
                         }
@@ -112,11 +91,7 @@ mod tests {
     use crate::code::{Code, Error};
 
     fn ring(blocks: usize) -> Graph {
-        Graph::from_labels(
-            (0..blocks)
-                .map(|block| vec![block, (block + 1) % blocks])
-                .collect(),
-        )
+        Graph::from_labels((0..blocks).map(|block| vec![block, (block + 1) % blocks]).collect())
     }
 
     #[test]

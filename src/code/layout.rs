@@ -62,20 +62,12 @@ impl Layout {
         }
         let width = disks.min(code.blocks());
         let is_folded = width < code.blocks();
-        let fold = if is_folded {
-            fold::fold(&code, width)
-        } else {
-            (0..width).collect()
-        };
+        let fold = if is_folded { fold::fold(&code, width) } else { (0..width).collect() };
         let tolerance = tolerance::measure(&code, &fold::slots(&fold, width), usize::MAX);
         if tolerance.losses == 0 {
             return Err(too_few_disks());
         }
-        let parallel_reads = if is_folded {
-            parallel::measure(&code, &fold, width)
-        } else {
-            code.degree() + 1
-        };
+        let parallel_reads = if is_folded { parallel::measure(&code, &fold, width) } else { code.degree() + 1 };
         Ok(Self {
             spec: spec.to_string(),
             code,
@@ -90,26 +82,14 @@ impl Layout {
 
     /// The most blocks of a stripe in one slot: 1 unless the layout is folded.
     pub fn depth(&self) -> usize {
-        fold::slots(&self.fold, self.width)
-            .iter()
-            .map(Vec::len)
-            .max()
-            .unwrap_or(0)
+        fold::slots(&self.fold, self.width).iter().map(Vec::len).max().unwrap_or(0)
     }
 
     /// How many repair groups have a member in the slot of the block that they repair.
     pub fn clashing_groups(&self) -> usize {
         let clashes_of = |block: usize| {
-            let clashes = |group: &&Vec<usize>| {
-                group
-                    .iter()
-                    .any(|&role| self.fold[role] == self.fold[block])
-            };
-            self.code
-                .repair_groups(block)
-                .iter()
-                .filter(clashes)
-                .count()
+            let clashes = |group: &&Vec<usize>| group.iter().any(|&role| self.fold[role] == self.fold[block]);
+            self.code.repair_groups(block).iter().filter(clashes).count()
         };
         (0..self.code.data_blocks()).map(clashes_of).sum()
     }
@@ -172,13 +152,7 @@ mod tests {
     }
 
     fn summary(layout: &Layout) -> (&str, usize, usize, usize, usize) {
-        (
-            &layout.spec,
-            layout.code.mds_parities(),
-            layout.width,
-            layout.tolerance,
-            layout.parallel_reads,
-        )
+        (&layout.spec, layout.code.mds_parities(), layout.width, layout.tolerance, layout.parallel_reads)
     }
 
     #[test]
@@ -197,10 +171,7 @@ mod tests {
             (9, Some(2), ("groups:1x6", 2, 9, 3, 2)),
             (16, Some(2), ("grid:3x3@8", 2, 16, 4, 3)),
         ] {
-            assert_eq!(
-                summary(&Layout::choose(None, mds, disks).unwrap()),
-                expected
-            );
+            assert_eq!(summary(&Layout::choose(None, mds, disks).unwrap()), expected);
         }
     }
 
@@ -211,23 +182,14 @@ mod tests {
             let layout = Layout::choose(None, None, disks).unwrap();
             assert!(layout.width <= disks && layout.fold.iter().copied().eq(0..layout.width));
             if disks >= 9 {
-                assert!(
-                    layout.tolerance >= 3 && layout.code.rate() >= rate_before,
-                    "{disks} disks"
-                );
+                assert!(layout.tolerance >= 3 && layout.code.rate() >= rate_before, "{disks} disks");
                 rate_before = layout.code.rate();
             }
         }
         for (mds, disks) in [(None, 0), (None, 1), (Some(3), 4)] {
-            assert!(matches!(
-                Layout::choose(None, mds, disks),
-                Err(Error::NoDefault { .. })
-            ));
+            assert!(matches!(Layout::choose(None, mds, disks), Err(Error::NoDefault { .. })));
         }
-        assert!(matches!(
-            Layout::choose(None, Some(usize::MAX), 9),
-            Err(Error::TooManyMds { .. })
-        ));
+        assert!(matches!(Layout::choose(None, Some(usize::MAX), 9), Err(Error::TooManyMds { .. })));
     }
 
     #[test]
@@ -247,20 +209,12 @@ mod tests {
 
     #[test]
     fn folding_is_even_and_parts_blocks_from_their_repair_groups() {
-        for (spec, disks) in [
-            ("quadrangle:2,4", 24),
-            ("quadrangle:2,4", 16),
-            ("grid:3x3", 8),
-            ("quadrangle:4,8", 100),
-        ] {
+        for (spec, disks) in [("quadrangle:2,4", 24), ("quadrangle:2,4", 16), ("grid:3x3", 8), ("quadrangle:4,8", 100)]
+        {
             let layout = choose(spec, None, disks).unwrap();
             let shallowest = layout.code.blocks() / disks;
             let slots = fold::slots(&layout.fold, disks);
-            assert!(
-                slots
-                    .iter()
-                    .all(|slot| (shallowest..=shallowest + 1).contains(&slot.len()))
-            );
+            assert!(slots.iter().all(|slot| (shallowest..=shallowest + 1).contains(&slot.len())));
             assert_eq!(layout.clashing_groups(), 0, "{spec} on {disks}");
             assert_eq!(layout.fold, choose(spec, None, disks).unwrap().fold);
         }
@@ -269,38 +223,18 @@ mod tests {
 
     #[test]
     fn a_layout_that_survives_no_loss_is_refused_with_its_remedy() {
-        for (spec, disks, blocks) in [
-            ("groups:2x6", 4, 14),
-            ("grid:3x3", 2, 15),
-            ("quadrangle:2,4", 2, 72),
-        ] {
+        for (spec, disks, blocks) in [("groups:2x6", 4, 14), ("grid:3x3", 2, 15), ("quadrangle:2,4", 2, 72)] {
             let error = choose(spec, None, disks).unwrap_err();
-            let Error::TooFewDisks {
-                mending_mds: Some(mds),
-                ..
-            } = error
-            else {
-                panic!("{error}")
-            };
+            let Error::TooFewDisks { mending_mds: Some(mds), .. } = error else { panic!("{error}") };
             let message = error.to_string();
-            for part in [
-                "too few disks",
-                &format!("{blocks} disks unfolded"),
-                &format!("--mds {mds}"),
-            ] {
+            for part in ["too few disks", &format!("{blocks} disks unfolded"), &format!("--mds {mds}")] {
                 assert!(message.contains(part), "{message}");
             }
             assert!(choose(spec, Some(mds), disks).is_ok());
             assert!(choose(spec, Some(mds - 1), disks).is_err());
         }
         for (spec, disks) in [("grid:3x3", 0), ("grid:3x3", 1), ("groups:2x100", 2)] {
-            assert!(matches!(
-                choose(spec, None, disks),
-                Err(Error::TooFewDisks {
-                    mending_mds: None,
-                    ..
-                })
-            ));
+            assert!(matches!(choose(spec, None, disks), Err(Error::TooFewDisks { mending_mds: None, .. })));
         }
     }
 }

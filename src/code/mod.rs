@@ -22,7 +22,6 @@
 //! assert_eq!(&block, b"many");
 //! # Ok::<(), batchfs::code::Error>(())
 //! ```
-#![allow(dead_code)]
 
 mod catalogue;
 mod codec;
@@ -46,11 +45,8 @@ mod trial;
 pub use codec::Code;
 pub use error::Error;
 pub(crate) use graph::Graph;
-#[allow(unused_imports)]
 pub(crate) use kernel::xor;
-#[allow(unused_imports)]
 pub(crate) use layout::Layout;
-#[allow(unused_imports)]
 pub(crate) use planner::{Needs, Offer, Plan};
 pub use recipe::Recipe;
 pub use spec::Spec;
@@ -66,8 +62,5 @@ const GROUP_WIDTH_MAX: usize = 512;
 const MDS_PARITIES_MAX: usize = 64;
 
 fn assert_lengths<'a>(mut blocks: impl Iterator<Item = &'a [u8]>, length: usize) {
-    assert!(
-        blocks.all(|block| block.len() == length),
-        "blocks differ in length"
-    );
+    assert!(blocks.all(|block| block.len() == length), "blocks differ in length");
 }

@@ -17,13 +17,9 @@ pub(super) fn measure(code: &Code, fold: &[usize], width: usize) -> usize {
     let mut search = Search::new((0..code.data_blocks()).map(choices_of).collect(), width);
     let mut is_served = |size: usize| {
         let batches = combinations(code.data_blocks() + size - 1, size);
-        batches.saturating_mul(size as u64) <= WORK_MAX
-            && search.serves_all(0, size, &mut Vec::new())
+        batches.saturating_mul(size as u64) <= WORK_MAX && search.serves_all(0, size, &mut Vec::new())
     };
-    (2..=code.degree() + 1)
-        .take_while(|&size| is_served(size))
-        .last()
-        .unwrap_or(1)
+    (2..=code.degree() + 1).take_while(|&size| is_served(size)).last().unwrap_or(1)
 }
 
 /// An exhaustive search for disjoint choices.
@@ -36,11 +32,7 @@ struct Search {
 
 impl Search {
     fn new(choices: Vec<Vec<Vec<usize>>>, width: usize) -> Self {
-        Self {
-            choices,
-            is_busy: vec![false; width],
-            work: 0,
-        }
+        Self { choices, is_busy: vec![false; width], work: 0 }
     }
 
     /// Whether `batch` is servable with any `more` requests for blocks from `lowest` up.
@@ -57,12 +49,7 @@ impl Search {
     }
 }
 
-fn serves(
-    choices: &[Vec<Vec<usize>>],
-    batch: &[usize],
-    is_busy: &mut [bool],
-    work: &mut u64,
-) -> bool {
+fn serves(choices: &[Vec<Vec<usize>>], batch: &[usize], is_busy: &mut [bool], work: &mut u64) -> bool {
     let Some((&block, rest)) = batch.split_first() else {
         return true;
     };
@@ -105,11 +92,7 @@ mod tests {
 
     #[test]
     fn a_light_folding_keeps_every_read() {
-        let reads = |disks| {
-            Layout::choose(Some(&"grid:3x3".parse().unwrap()), None, disks)
-                .unwrap()
-                .parallel_reads
-        };
+        let reads = |disks| Layout::choose(Some(&"grid:3x3".parse().unwrap()), None, disks).unwrap().parallel_reads;
         assert_eq!((reads(14), reads(8)), (3, 2));
     }
 }

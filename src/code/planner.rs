@@ -64,8 +64,7 @@ impl Needs {
         let mut offers: Vec<Offer> = Vec::new();
         let mut work = [0; 2];
         let is_wanted = |offer: &Offer, offers: &[Offer]| {
-            offer.tolerance >= self.tolerance.unwrap_or(1)
-                && !offers.iter().any(|other| other.is_as_good_as(offer))
+            offer.tolerance >= self.tolerance.unwrap_or(1) && !offers.iter().any(|other| other.is_as_good_as(offer))
         };
         for hoped in self.candidates() {
             // Measuring can only lower the tolerance, so most candidates never need it.
@@ -79,29 +78,20 @@ impl Needs {
         }
         offers.sort_by_key(|offer| (offer.parallel_reads, offer.tolerance));
         let recommended = self.recommend(&offers)?;
-        Some(Plan {
-            offers,
-            recommended,
-        })
+        Some(Plan { offers, recommended })
     }
 
     /// The fewest disks that meet these needs. Each parallel read takes a disk, one disk must
     /// outlive the losses, and a single block with its parities asks for no more than that.
     pub fn disks_min(&self) -> usize {
-        self.reads
-            .unwrap_or(1)
-            .max(self.tolerance.unwrap_or(1).saturating_add(1))
+        self.reads.unwrap_or(1).max(self.tolerance.unwrap_or(1).saturating_add(1))
     }
 
     /// How many whole domains a stripe of `width` slots that survives `tolerance` losses can lose.
     /// Placement puts no more than an even share of the slots, rounded up, in any one domain.
     pub fn domain_tolerance(&self, width: usize, tolerance: usize) -> Option<usize> {
         let domains = self.domains?;
-        let slots_in = |domain| {
-            width
-                .div_ceil(domains)
-                .min(self.disks.saturating_sub(domain).div_ceil(domains))
-        };
+        let slots_in = |domain| width.div_ceil(domains).min(self.disks.saturating_sub(domain).div_ceil(domains));
         let lost_slots = (0..domains).scan(0, |lost, domain| {
             *lost += slots_in(domain);
             Some(*lost)
@@ -114,24 +104,14 @@ impl Needs {
         let room = self.disks.min(WIDTH_MAX);
         let wanted = self.tolerance.unwrap_or(1);
         // A stripe that just fills its last round of the domains loses the fewest slots with each.
-        let rounds = self
-            .domains
-            .into_iter()
-            .flat_map(|domains| (1..=4).map(move |round| round * domains));
-        let rooms: Vec<usize> = rounds
-            .filter(|&narrow| narrow < room)
-            .chain([room])
-            .collect();
+        let rounds = self.domains.into_iter().flat_map(|domains| (1..=4).map(move |round| round * domains));
+        let rooms: Vec<usize> = rounds.filter(|&narrow| narrow < room).chain([room]).collect();
 
         let mut candidates = Vec::new();
         for entry in catalogue::entries(room, self.reads.unwrap_or(1).saturating_sub(1)) {
             let least = wanted.saturating_sub(entry.degree);
             let sure = (least..wanted).find(|&mds| tolerance::proven(entry.degree, mds) >= wanted);
-            for mds in least
-                ..=sure
-                    .unwrap_or(wanted)
-                    .clamp(MDS_PARITIES_USUAL, MDS_PARITIES_MAX)
-            {
+            for mds in least..=sure.unwrap_or(wanted).clamp(MDS_PARITIES_USUAL, MDS_PARITIES_MAX) {
                 for (spec, prefix) in rooms.iter().filter_map(|&room| entry.fit(mds, room)) {
                     candidates.push(self.hoped_offer(spec, prefix, entry.degree, mds));
                 }
@@ -139,8 +119,7 @@ impl Needs {
         }
         drop_needlessly_wide(&mut candidates);
         // The sort is stable, so of two equal layouts the narrower and then the simpler is kept.
-        candidates
-            .sort_by(|left, right| right.compare_share(left).then(left.width.cmp(&right.width)));
+        candidates.sort_by(|left, right| right.compare_share(left).then(left.width.cmp(&right.width)));
         candidates
     }
 
@@ -191,11 +170,7 @@ impl Needs {
                 offer.has_short_groups(),
             )
         };
-        let compare = |left: &Offer, right: &Offer| {
-            merits(left)
-                .cmp(&merits(right))
-                .then(left.compare_share(right))
-        };
+        let compare = |left: &Offer, right: &Offer| merits(left).cmp(&merits(right)).then(left.compare_share(right));
         (0..offers.len()).max_by(|&left, &right| compare(&offers[left], &offers[right]))
     }
 }
@@ -243,12 +218,7 @@ mod tests {
     use super::*;
 
     fn needs(disks: usize, reads: Option<usize>, tolerance: Option<usize>) -> Needs {
-        Needs {
-            disks,
-            reads,
-            tolerance,
-            domains: None,
-        }
+        Needs { disks, reads, tolerance, domains: None }
     }
 
     fn recommended(needs: Needs) -> Offer {
@@ -264,10 +234,7 @@ mod tests {
             needs(24, Some(3), Some(5)),
             needs(200, Some(4), None),
             needs(1000, None, Some(9)),
-            Needs {
-                domains: Some(5),
-                ..needs(60, None, None)
-            },
+            Needs { domains: Some(5), ..needs(60, None, None) },
         ] {
             let offers = needs.plan().unwrap().offers;
             for offer in &offers {
@@ -275,18 +242,8 @@ mod tests {
                 let layout = Layout::choose(Some(&spec), Some(offer.mds), needs.disks).unwrap();
                 let (code, graph) = (&layout.code, layout.code.graph());
                 assert_eq!(
-                    (
-                        code.data_blocks(),
-                        code.blocks(),
-                        layout.parallel_reads,
-                        graph.widest_group()
-                    ),
-                    (
-                        offer.data_blocks,
-                        offer.width,
-                        offer.parallel_reads,
-                        offer.rebuild_reads
-                    ),
+                    (code.data_blocks(), code.blocks(), layout.parallel_reads, graph.widest_group()),
+                    (offer.data_blocks, offer.width, offer.parallel_reads, offer.rebuild_reads),
                     "{offer:?}"
                 );
                 assert_eq!(
@@ -295,17 +252,8 @@ mod tests {
                     "{offer:?}"
                 );
                 assert!(offer.width <= needs.disks);
-                assert!(
-                    Some(offer.parallel_reads) >= needs.reads
-                        && Some(offer.tolerance) >= needs.tolerance
-                );
-                assert_eq!(
-                    offers
-                        .iter()
-                        .filter(|other| other.is_as_good_as(offer))
-                        .count(),
-                    1
-                );
+                assert!(Some(offer.parallel_reads) >= needs.reads && Some(offer.tolerance) >= needs.tolerance);
+                assert_eq!(offers.iter().filter(|other| other.is_as_good_as(offer)).count(), 1);
             }
         }
     }
@@ -313,24 +261,15 @@ mod tests {
     #[test]
     fn with_nothing_asked_common_pools_get_their_default() {
         for disks in [2, 3, 4, 8, 9, 12, 16, 24, 36, 100, 1000] {
-            let (offer, default) = (
-                recommended(needs(disks, None, None)),
-                Layout::choose(None, None, disks).unwrap(),
-            );
-            assert_eq!(
-                (offer.spec.to_string(), offer.mds),
-                (default.spec, default.code.mds_parities())
-            );
+            let (offer, default) = (recommended(needs(disks, None, None)), Layout::choose(None, None, disks).unwrap());
+            assert_eq!((offer.spec.to_string(), offer.mds), (default.spec, default.code.mds_parities()));
         }
     }
 
     #[test]
     fn a_tolerance_that_only_enumeration_shows_is_offered() {
         let offer = recommended(needs(27, None, Some(5)));
-        assert_eq!(
-            (offer.spec.to_string(), offer.mds, offer.evidence),
-            ("grid:4x4".into(), 3, Evidence::Enumerated)
-        );
+        assert_eq!((offer.spec.to_string(), offer.mds, offer.evidence), ("grid:4x4".into(), 3, Evidence::Enumerated));
     }
 
     #[test]
@@ -338,19 +277,13 @@ mod tests {
         for (reads, tolerance) in [(1, 1), (3, 1), (7, 2), (2, 9), (32, 1), (32, 64), (1, 64)] {
             let fits = |disks| needs(disks, Some(reads), Some(tolerance)).plan().is_some();
             let disks = needs(0, Some(reads), Some(tolerance)).disks_min();
-            assert!(
-                fits(disks) && !fits(disks - 1),
-                "{reads} reads, {tolerance} losses"
-            );
+            assert!(fits(disks) && !fits(disks - 1), "{reads} reads, {tolerance} losses");
         }
     }
 
     #[test]
     fn domains_are_counted_from_the_fullest() {
-        let within = |disks, domains| Needs {
-            domains: Some(domains),
-            ..needs(disks, None, None)
-        };
+        let within = |disks, domains| Needs { domains: Some(domains), ..needs(disks, None, None) };
         assert_eq!(within(16, 4).domain_tolerance(16, 3), Some(0));
         assert_eq!(within(16, 8).domain_tolerance(16, 3), Some(1));
         assert_eq!(within(16, 16).domain_tolerance(16, 3), Some(3));

@@ -45,51 +45,27 @@ impl Recipe {
         }
     }
 
-    pub(super) fn find(
-        code: &Code,
-        wanted: usize,
-        cost: &dyn Fn(usize) -> Option<u32>,
-    ) -> Option<Self> {
+    pub(super) fn find(code: &Code, wanted: usize, cost: &dyn Fn(usize) -> Option<u32>) -> Option<Self> {
         if wanted >= code.blocks() {
             return None;
         }
         let graph = code.graph();
         let others = |parity| graph.equation(parity).filter(|&role| role != wanted);
-        let price = |parity| {
-            others(parity)
-                .map(|role| cost(role).map(u64::from))
-                .sum::<Option<u64>>()
-        };
-        let whole = graph
-            .equations_of(wanted)
-            .filter_map(|parity| Some((price(parity)?, parity)));
+        let price = |parity| others(parity).map(|role| cost(role).map(u64::from)).sum::<Option<u64>>();
+        let whole = graph.equations_of(wanted).filter_map(|parity| Some((price(parity)?, parity)));
         if let Some((_, parity)) = whole.min() {
-            return Some(Self {
-                sources: others(parity).collect(),
-                weights: None,
-            });
+            return Some(Self { sources: others(parity).collect(), weights: None });
         }
 
         let cost_of_other = |role| {
-            if role == wanted {
-                None
-            } else {
-                cost(role).map(u64::from)
-            }
+            if role == wanted { None } else { cost(role).map(u64::from) }
         };
         let costs: Vec<Option<u64>> = (0..code.blocks()).map(cost_of_other).collect();
-        let weights =
-            peel(code, wanted, costs.clone()).or_else(|| eliminate(code, wanted, &costs))?;
-        let (sources, weights): (Vec<usize>, Vec<Element>) = weights
-            .into_iter()
-            .enumerate()
-            .filter(|&(role, weight)| role != wanted && weight != 0)
-            .unzip();
+        let weights = peel(code, wanted, costs.clone()).or_else(|| eliminate(code, wanted, &costs))?;
+        let (sources, weights): (Vec<usize>, Vec<Element>) =
+            weights.into_iter().enumerate().filter(|&(role, weight)| role != wanted && weight != 0).unzip();
         let is_xor = weights.iter().all(|&weight| weight == 1);
-        Some(Self {
-            sources,
-            weights: (!is_xor).then(|| WeightedSum::new(code.field(), &weights)),
-        })
+        Some(Self { sources, weights: (!is_xor).then(|| WeightedSum::new(code.field(), &weights)) })
     }
 }
 
@@ -102,26 +78,17 @@ fn peel(code: &Code, wanted: usize, mut costs: Vec<Option<u64>>) -> Option<Vec<E
         let (Some(role), None) = (unknowns.next(), unknowns.next()) else {
             return None;
         };
-        let price = graph
-            .equation(parity)
-            .filter_map(|role| costs[role])
-            .fold(0, u64::saturating_add);
+        let price = graph.equation(parity).filter_map(|role| costs[role]).fold(0, u64::saturating_add);
         Some(Reverse((price, role, parity)))
     };
-    let mut ready: BinaryHeap<_> = (0..code.xor_parities())
-        .filter_map(|parity| solvable(parity, &costs))
-        .collect();
+    let mut ready: BinaryHeap<_> = (0..code.xor_parities()).filter_map(|parity| solvable(parity, &costs)).collect();
     let mut solved = Vec::new();
     while costs[wanted].is_none() {
         let Reverse((price, role, parity)) = ready.pop()?;
         if costs[role].is_none() {
             costs[role] = Some(price);
             solved.push((role, parity));
-            ready.extend(
-                graph
-                    .equations_of(role)
-                    .filter_map(|parity| solvable(parity, &costs)),
-            );
+            ready.extend(graph.equations_of(role).filter_map(|parity| solvable(parity, &costs)));
         }
     }
 
@@ -129,9 +96,7 @@ fn peel(code: &Code, wanted: usize, mut costs: Vec<Option<u64>>) -> Option<Vec<E
     let mut weights = vec![0; code.blocks()];
     for (role, parity) in solved.into_iter().rev() {
         if role == wanted || weights[role] != 0 {
-            graph
-                .equation(parity)
-                .for_each(|member| weights[member] ^= 1);
+            graph.equation(parity).for_each(|member| weights[member] ^= 1);
         }
     }
     Some(weights)
@@ -142,9 +107,7 @@ fn eliminate(code: &Code, wanted: usize, costs: &[Option<u64>]) -> Option<Vec<El
     let data = code.data_blocks();
     let mut columns = vec![None; code.blocks()];
     let mut unknowns = 0;
-    for role in
-        (0..code.blocks()).filter(|&role| role == wanted || (role < data && costs[role].is_none()))
-    {
+    for role in (0..code.blocks()).filter(|&role| role == wanted || (role < data && costs[role].is_none())) {
         columns[role] = Some(unknowns);
         unknowns += 1;
     }
@@ -156,9 +119,7 @@ fn eliminate(code: &Code, wanted: usize, costs: &[Option<u64>]) -> Option<Vec<El
         .collect();
     // XOR equations go first, so that an MDS parity is used only when nothing else will do.
     parities.sort_by_cached_key(|&parity| {
-        let price: u64 = terms(code, parity)
-            .filter_map(|(role, _)| costs[role])
-            .sum();
+        let price: u64 = terms(code, parity).filter_map(|(role, _)| costs[role]).sum();
         (parity >= data + code.xor_parities(), price)
     });
 
@@ -194,13 +155,10 @@ fn eliminate(code: &Code, wanted: usize, costs: &[Option<u64>]) -> Option<Vec<El
 /// The roles and weights in the equation of the parity whose role is `parity`.
 fn terms(code: &Code, parity: usize) -> impl Iterator<Item = (usize, Element)> {
     let index = parity - code.data_blocks();
-    let (members, coefficients): (&[usize], &[Element]) =
-        match index.checked_sub(code.xor_parities()) {
-            None => (&code.graph().members_of[index], &[]),
-            Some(mds) => (&[], &code.mds_rows()[mds]),
-        };
+    let (members, coefficients): (&[usize], &[Element]) = match index.checked_sub(code.xor_parities()) {
+        None => (&code.graph().members_of[index], &[]),
+        Some(mds) => (&[], &code.mds_rows()[mds]),
+    };
     let members = members.iter().map(|&block| (block, 1));
-    members
-        .chain(coefficients.iter().copied().enumerate())
-        .chain([(parity, 1)])
+    members.chain(coefficients.iter().copied().enumerate()).chain([(parity, 1)])
 }

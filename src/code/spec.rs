@@ -42,29 +42,12 @@ pub struct Spec {
 /// A construction and its parameters.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Family {
-    Groups {
-        count: usize,
-        width: usize,
-    },
-    Grid {
-        sides: Vec<usize>,
-    },
-    Zigzag {
-        degree: usize,
-        width: usize,
-    },
-    Lazebnik {
-        order: usize,
-        degree: usize,
-        width: usize,
-    },
-    Quadrangle {
-        s: usize,
-        t: usize,
-    },
-    Balbuena {
-        order: usize,
-    },
+    Groups { count: usize, width: usize },
+    Grid { sides: Vec<usize> },
+    Zigzag { degree: usize, width: usize },
+    Lazebnik { order: usize, degree: usize, width: usize },
+    Quadrangle { s: usize, t: usize },
+    Balbuena { order: usize },
 }
 
 /// A change to a graph that cannot lower its girth.
@@ -86,9 +69,7 @@ impl Spec {
     /// The dimensions, without building the graph. After a step, `parities` and `width` are only
     /// upper bounds.
     pub(super) fn size(&self) -> Size {
-        self.steps
-            .iter()
-            .fold(self.family.size(), |size, &step| size.after(step))
+        self.steps.iter().fold(self.family.size(), |size, &step| size.after(step))
     }
 
     /// The sides of the box, if the data blocks are numbered through one row by row.
@@ -105,14 +86,9 @@ impl FromStr for Spec {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        let bad = |rule| Error::BadSpec {
-            spec: text.chars().take(TEXT_BYTES_MAX).collect(),
-            rule,
-        };
+        let bad = |rule| Error::BadSpec { spec: text.chars().take(TEXT_BYTES_MAX).collect(), rule };
         if text.len() > TEXT_BYTES_MAX {
-            return Err(bad(format!(
-                "a spec is at most {TEXT_BYTES_MAX} bytes long"
-            )));
+            return Err(bad(format!("a spec is at most {TEXT_BYTES_MAX} bytes long")));
         }
         let lower = text.trim().to_ascii_lowercase();
         let (head, tail) = lower.split_at(lower.find(['/', '@']).unwrap_or(lower.len()));
@@ -121,9 +97,7 @@ impl FromStr for Spec {
         let check_limit = |size: &Size| {
             let blocks = size.data.saturating_add(size.parities);
             if blocks > GRAPH_BLOCKS_MAX || size.width > GROUP_WIDTH_MAX {
-                return Err(Error::TooLarge {
-                    spec: lower.clone(),
-                });
+                return Err(Error::TooLarge { spec: lower.clone() });
             }
             Ok(())
         };
@@ -134,11 +108,7 @@ impl FromStr for Spec {
         let mut steps = Vec::new();
         for (mark, digits) in tail.matches(['/', '@']).zip(tail.split(['/', '@']).skip(1)) {
             let number = positive(digits).map_err(bad)?;
-            let step = if mark == "/" {
-                Step::Split(number)
-            } else {
-                Step::Shorten(number)
-            };
+            let step = if mark == "/" { Step::Split(number) } else { Step::Shorten(number) };
             let data_before = size.data;
             size.check(step).map_err(bad)?;
             size = size.after(step);
@@ -177,11 +147,7 @@ impl Family {
             ("groups", &[count, width]) => Self::Groups { count, width },
             ("grid", [_, _, ..]) => Self::Grid { sides: numbers },
             ("zigzag", &[degree, width]) => Self::Zigzag { degree, width },
-            ("lazebnik", &[order, degree, width]) => Self::Lazebnik {
-                order,
-                degree,
-                width,
-            },
+            ("lazebnik", &[order, degree, width]) => Self::Lazebnik { order, degree, width },
             ("quadrangle", &[s, t]) => Self::Quadrangle { s, t },
             ("balbuena", &[order]) => Self::Balbuena { order },
             _ => return Err(format!("the form is {form}")),
@@ -189,57 +155,25 @@ impl Family {
     }
 
     fn size(&self) -> Size {
-        let size = |data, parities, degree, width| Size {
-            data,
-            parities,
-            degree,
-            width,
-        };
+        let size = |data, parities, degree, width| Size { data, parities, degree, width };
         match *self {
             Self::Groups { count, width } => size(product(&[count, width]), count, 1, width),
             Self::Grid { ref sides } => {
                 let data = product(sides);
-                let lines = sides
-                    .iter()
-                    .map(|side| data / side)
-                    .fold(0, usize::saturating_add);
-                size(
-                    data,
-                    lines,
-                    sides.len(),
-                    sides.iter().copied().max().unwrap_or(0),
-                )
+                let lines = sides.iter().map(|side| data / side).fold(0, usize::saturating_add);
+                size(data, lines, sides.len(), sides.iter().copied().max().unwrap_or(0))
             }
             Self::Zigzag { degree, width } => {
                 let vectors = degree.saturating_pow(u32::try_from(width).unwrap_or(u32::MAX));
-                size(
-                    product(&[width, vectors]),
-                    product(&[degree, vectors]),
-                    degree,
-                    width,
-                )
+                size(product(&[width, vectors]), product(&[degree, vectors]), degree, width)
             }
-            Self::Lazebnik {
-                order,
-                degree,
-                width,
-            } => {
+            Self::Lazebnik { order, degree, width } => {
                 let cube = order.saturating_pow(3);
-                size(
-                    product(&[width, cube]),
-                    product(&[degree, cube]),
-                    degree,
-                    width,
-                )
+                size(product(&[width, cube]), product(&[degree, cube]), degree, width)
             }
             Self::Quadrangle { s, t } => {
                 let [degree, width, spread] = [s, t, product(&[s, t])].map(|n| n.saturating_add(1));
-                size(
-                    product(&[width, spread]),
-                    product(&[degree, spread]),
-                    degree,
-                    width,
-                )
+                size(product(&[width, spread]), product(&[degree, spread]), degree, width)
             }
             Self::Balbuena { order } => {
                 let side = product(&[order - 1, order, order.saturating_add(1)]);
@@ -251,29 +185,20 @@ impl Family {
     fn check(&self) -> Result<(), String> {
         let field_order = |letter: &str, order: usize| match prime_power(order) {
             Some(_) => Ok(()),
-            None => Err(format!(
-                "{letter} must be a prime power (2, 3, 4, 5, 7, 8, 9, 11, ...), and {order} is not"
-            )),
+            None => Err(format!("{letter} must be a prime power (2, 3, 4, 5, 7, 8, 9, 11, ...), and {order} is not")),
         };
         match *self {
             Self::Groups { .. } | Self::Grid { .. } => Ok(()),
             Self::Zigzag { degree, .. } => field_order("K", degree),
             Self::Balbuena { order } => field_order("Q", order),
-            Self::Lazebnik {
-                order,
-                degree,
-                width,
-            } => {
+            Self::Lazebnik { order, degree, width } => {
                 field_order("Q", order)?;
                 if order.is_multiple_of(2) {
                     Err(format!("Q must be an odd prime power, and {order} is even"))
                 } else if degree > order {
                     Err(format!("D must be at most Q, which is {order}"))
                 } else if width > order * order {
-                    Err(format!(
-                        "W must be at most Q squared, which is {}",
-                        order * order
-                    ))
+                    Err(format!("W must be at most Q squared, which is {}", order * order))
                 } else {
                     Ok(())
                 }
@@ -294,25 +219,19 @@ impl Family {
 impl Size {
     fn check(&self, step: Step) -> Result<(), String> {
         match step {
-            Step::Split(copies) if copies > self.degree => Err(format!(
-                "/B must be at most the degree, {}, so that every block keeps a parity",
-                self.degree
-            )),
-            Step::Shorten(kept) if kept > self.data => Err(format!(
-                "@N must be at most the number of data blocks, {}",
-                self.data
-            )),
+            Step::Split(copies) if copies > self.degree => {
+                Err(format!("/B must be at most the degree, {}, so that every block keeps a parity", self.degree))
+            }
+            Step::Shorten(kept) if kept > self.data => {
+                Err(format!("@N must be at most the number of data blocks, {}", self.data))
+            }
             _ => Ok(()),
         }
     }
 
     fn after(self, step: Step) -> Self {
         match step {
-            Step::Split(copies) => Self {
-                data: self.data * copies,
-                degree: self.degree / copies,
-                ..self
-            },
+            Step::Split(copies) => Self { data: self.data * copies, degree: self.degree / copies, ..self },
             Step::Shorten(kept) => Self { data: kept, ..self },
         }
     }
@@ -345,11 +264,7 @@ impl fmt::Display for Spec {
                 format!("grid:{}", sides.join("x"))
             }
             Family::Zigzag { degree, width } => format!("zigzag:{degree},{width}"),
-            Family::Lazebnik {
-                order,
-                degree,
-                width,
-            } => format!("lazebnik:{order},{degree},{width}"),
+            Family::Lazebnik { order, degree, width } => format!("lazebnik:{order},{degree},{width}"),
             Family::Quadrangle { s, t } => format!("quadrangle:{s},{t}"),
             Family::Balbuena { order } => format!("balbuena:{order}"),
         };

@@ -49,16 +49,11 @@ impl Layout {
 
     /// Loads the stored form, which may be any bytes at all.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, Error> {
-        require(
-            bytes.first().is_none_or(|&tag| tag == 0),
-            "its version is unknown; a newer batchfs may read it",
-        )?;
+        require(bytes.first().is_none_or(|&tag| tag == 0), "its version is unknown; a newer batchfs may read it")?;
         // Serde reserves little for a claimed length, and each element takes a byte or more, so
         // memory stays in proportion to the input.
         let (Stored::Version1(stored), rest) =
-            postcard::take_from_bytes(bytes).map_err(|_| Error::Damaged {
-                rule: "it is cut short or malformed",
-            })?;
+            postcard::take_from_bytes(bytes).map_err(|_| Error::Damaged { rule: "it is cut short or malformed" })?;
         require(rest.is_empty(), "bytes follow its end")?;
         stored.into_layout()
     }
@@ -73,49 +68,26 @@ impl Version1 {
         )?;
 
         let graph = checked_graph(self.graph)?;
-        let field = Field::from_bits(self.field_bits).ok_or(Error::Damaged {
-            rule: "its field is unknown",
-        })?;
-        require(
-            self.mds_rows.len() <= MDS_PARITIES_MAX,
-            "it has too many MDS parities",
-        )?;
+        let field = Field::from_bits(self.field_bits).ok_or(Error::Damaged { rule: "its field is unknown" })?;
+        require(self.mds_rows.len() <= MDS_PARITIES_MAX, "it has too many MDS parities")?;
         for row in &self.mds_rows {
-            require(
-                row.len() == graph.parities_of.len(),
-                "an MDS parity lacks one coefficient for each data block",
-            )?;
+            require(row.len() == graph.parities_of.len(), "an MDS parity lacks one coefficient for each data block")?;
             let is_unit = |&coefficient: &Element| (1..field.order()).contains(&coefficient.into());
-            require(
-                row.iter().all(is_unit),
-                "an MDS coefficient is zero or outside the field",
-            )?;
+            require(row.iter().all(is_unit), "an MDS coefficient is zero or outside the field")?;
         }
         let code = Code::from_parts(graph, field, self.mds_rows)?;
 
-        require(
-            self.fold.len() == code.blocks(),
-            "its fold lacks one slot for each role",
-        )?;
+        require(self.fold.len() == code.blocks(), "its fold lacks one slot for each role")?;
         let mut slots = self.fold.clone();
         slots.sort_unstable();
         slots.dedup();
         let width = slots.len();
-        require(
-            slots.into_iter().eq(0..width),
-            "its fold leaves a slot empty",
-        )?;
+        require(slots.into_iter().eq(0..width), "its fold leaves a slot empty")?;
 
         let tolerance_max = tolerance::ceiling(code.degree(), code.mds_parities()).min(width - 1);
-        require(
-            (1..=tolerance_max).contains(&self.tolerance),
-            "its tolerance is impossible",
-        )?;
+        require((1..=tolerance_max).contains(&self.tolerance), "its tolerance is impossible")?;
         let reads_max = width.min(code.degree() + 1);
-        require(
-            (1..=reads_max).contains(&self.parallel_reads),
-            "its number of parallel reads is impossible",
-        )?;
+        require((1..=reads_max).contains(&self.parallel_reads), "its number of parallel reads is impossible")?;
 
         Ok(Layout {
             spec: self.spec,
@@ -123,11 +95,7 @@ impl Version1 {
             fold: self.fold,
             width,
             tolerance: self.tolerance,
-            tolerance_evidence: if self.tolerance_is_enumerated {
-                Evidence::Enumerated
-            } else {
-                Evidence::Proven
-            },
+            tolerance_evidence: if self.tolerance_is_enumerated { Evidence::Enumerated } else { Evidence::Proven },
             tolerance_is_exact: self.tolerance_is_exact,
             parallel_reads: self.parallel_reads,
         })
@@ -138,28 +106,15 @@ fn checked_graph(parities_of: Vec<Vec<usize>>) -> Result<Graph, Error> {
     let graph = Graph::from_labels(parities_of.clone());
     // Building a graph sorts and renumbers, which changes nothing in a sound one. A parity that is
     // listed twice gets through, but is a cycle of length 2.
-    require(
-        graph.parities_of == parities_of,
-        "its parities are out of order, or one is empty",
-    )?;
-    require(
-        graph.degree() > 0,
-        "it has no data block, or one with no XOR parity",
-    )?;
+    require(graph.parities_of == parities_of, "its parities are out of order, or one is empty")?;
+    require(graph.degree() > 0, "it has no data block, or one with no XOR parity")?;
     let blocks = graph.parities_of.len() + graph.members_of.len();
-    require(
-        blocks <= GRAPH_BLOCKS_MAX && graph.widest_group() <= GROUP_WIDTH_MAX,
-        "its graph is past the size limit",
-    )?;
+    require(blocks <= GRAPH_BLOCKS_MAX && graph.widest_group() <= GROUP_WIDTH_MAX, "its graph is past the size limit")?;
     Ok(graph)
 }
 
 fn require(holds: bool, rule: &'static str) -> Result<(), Error> {
-    if holds {
-        Ok(())
-    } else {
-        Err(Error::Damaged { rule })
-    }
+    if holds { Ok(()) } else { Err(Error::Damaged { rule }) }
 }
 
 #[cfg(test)]
@@ -197,31 +152,19 @@ mod tests {
 
     #[test]
     fn layouts_come_back_whole() {
-        for layout in [
-            layout("groups:1x1", 0, 2),
-            layout("quadrangle:2,4", 1, 24),
-            layout("quadrangle:4,8", 2, 464),
-        ] {
+        for layout in [layout("groups:1x1", 0, 2), layout("quadrangle:2,4", 1, 24), layout("quadrangle:4,8", 2, 464)] {
             let loaded = Layout::from_bytes(&layout.to_bytes()).unwrap();
             assert_eq!(format!("{loaded:?}"), format!("{layout:?}"));
             assert_eq!(loaded.code.graph(), layout.code.graph());
-            assert_eq!(
-                (loaded.code.field(), loaded.code.mds_rows()),
-                (layout.code.field(), layout.code.mds_rows())
-            );
+            assert_eq!((loaded.code.field(), loaded.code.mds_rows()), (layout.code.field(), layout.code.mds_rows()));
         }
     }
 
     #[test]
     fn stored_coefficients_are_used_and_the_spec_is_not() {
-        let loaded = edited(|stored| {
-            (stored.spec, stored.mds_rows) = ("retired:1".into(), vec![vec![1, 2, 4, 8]])
-        });
+        let loaded = edited(|stored| (stored.spec, stored.mds_rows) = ("retired:1".into(), vec![vec![1, 2, 4, 8]]));
         let mut parities = [[0]; 5];
-        loaded.unwrap().code.encode(
-            &[&[1], &[1], &[0], &[1]],
-            &mut parities.each_mut().map(|parity| &mut parity[..]),
-        );
+        loaded.unwrap().code.encode(&[&[1], &[1], &[0], &[1]], &mut parities.each_mut().map(|parity| &mut parity[..]));
         assert_eq!(parities, [[0], [1], [1], [0], [11]]);
     }
 
@@ -231,30 +174,15 @@ mod tests {
             (edited(|stored| stored.spec.push('\n')), "printable"),
             (edited(|stored| stored.graph.clear()), "no data block"),
             (edited(|stored| stored.graph[0].clear()), "no XOR parity"),
-            (
-                edited(|stored| stored.graph[0][1] = usize::MAX),
-                "one is empty",
-            ),
+            (edited(|stored| stored.graph[0][1] = usize::MAX), "one is empty"),
             (edited(|stored| stored.graph[0].reverse()), "out of order"),
             (edited(|stored| stored.graph[0][1] = 0), "cycle of length 2"),
             (edited(|stored| stored.graph[0][1] = 1), "cycle of length 6"),
-            (
-                edited(|stored| stored.graph = vec![vec![0]; 513]),
-                "size limit",
-            ),
+            (edited(|stored| stored.graph = vec![vec![0]; 513]), "size limit"),
             (edited(|stored| stored.field_bits = 32), "field is unknown"),
-            (
-                edited(|stored| stored.mds_rows = vec![vec![1; 4]; 65]),
-                "too many MDS",
-            ),
-            (
-                edited(|stored| stored.mds_rows[0].push(1)),
-                "one coefficient for each",
-            ),
-            (
-                edited(|stored| stored.mds_rows[0][0] = 256),
-                "outside the field",
-            ),
+            (edited(|stored| stored.mds_rows = vec![vec![1; 4]; 65]), "too many MDS"),
+            (edited(|stored| stored.mds_rows[0].push(1)), "one coefficient for each"),
+            (edited(|stored| stored.mds_rows[0][0] = 256), "outside the field"),
             (edited(|stored| stored.mds_rows[0][0] = 0), "zero"),
             (edited(|stored| stored.fold.push(0)), "one slot for each"),
             (edited(|stored| stored.fold[8] = usize::MAX), "slot empty"),
@@ -262,14 +190,8 @@ mod tests {
             (edited(|stored| stored.tolerance = 4), "tolerance"),
             (edited(|stored| stored.parallel_reads = 4), "parallel reads"),
             (Layout::from_bytes(&[1]), "newer"),
-            (
-                Layout::from_bytes(&[PINNED, &[0]].concat()),
-                "follow its end",
-            ),
-            (
-                Layout::from_bytes(&[&PINNED[..10], &[0xFF; 8], &[0x7F]].concat()),
-                "cut short",
-            ),
+            (Layout::from_bytes(&[PINNED, &[0]].concat()), "follow its end"),
+            (Layout::from_bytes(&[&PINNED[..10], &[0xFF; 8], &[0x7F]].concat()), "cut short"),
         ] {
             let message = result.unwrap_err().to_string();
             assert!(message.contains(rule), "{rule}: {message}");
@@ -281,8 +203,7 @@ mod tests {
         for length in 0..PINNED.len() {
             assert!(Layout::from_bytes(&PINNED[..length]).is_err());
         }
-        for (at, value) in (0..PINNED.len()).flat_map(|at| (0..=255).map(move |value| (at, value)))
-        {
+        for (at, value) in (0..PINNED.len()).flat_map(|at| (0..=255).map(move |value| (at, value))) {
             let mut bytes = PINNED.to_vec();
             bytes[at] = value;
             if let Ok(Layout { code, .. }) = Layout::from_bytes(&bytes) {

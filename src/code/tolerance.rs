@@ -52,10 +52,7 @@ pub(super) fn measure(code: &Code, slots: &[Vec<usize>], enough: usize) -> Toler
     let mut evidence = Evidence::Proven;
     let mut trial = Trial::new(code);
     let mut verdict = Some(true);
-    while verdict == Some(true)
-        && losses < enough
-        && is_worth_trying(slots.len(), depth, degree, mds, losses + 1)
-    {
+    while verdict == Some(true) && losses < enough && is_worth_trying(slots.len(), depth, degree, mds, losses + 1) {
         verdict = match depth {
             1 => trial.survives_blocks(losses + 1),
             _ => trial.survives_all(slots, losses + 1, &mut Vec::new()),
@@ -65,40 +62,21 @@ pub(super) fn measure(code: &Code, slots: &[Vec<usize>], enough: usize) -> Toler
         }
     }
     let is_exact = verdict == Some(false) || losses == ceiling(degree, mds);
-    Tolerance {
-        losses,
-        evidence,
-        is_exact,
-        work: trial.work,
-    }
+    Tolerance { losses, evidence, is_exact, work: trial.work }
 }
 
 /// Whether a stripe might survive any `losses` of its `width` slots, of up to `depth` blocks each,
 /// and the patterns are few enough to try.
-pub(super) fn is_worth_trying(
-    width: usize,
-    depth: usize,
-    degree: usize,
-    mds: usize,
-    losses: usize,
-) -> bool {
+pub(super) fn is_worth_trying(width: usize, depth: usize, degree: usize, mds: usize, losses: usize) -> bool {
     let work = combinations(width, losses).saturating_mul((losses * depth * degree) as u64);
-    let pruning = if depth == 1 && degree > 1 {
-        PRUNING_GAIN
-    } else {
-        1
-    };
+    let pruning = if depth == 1 && degree > 1 { PRUNING_GAIN } else { 1 };
     losses <= ceiling(degree, mds) && work / pruning <= WORK_MAX
 }
 
 /// A number of lost blocks that a code of these sizes is proven to survive.
 pub(super) fn floor(data: usize, blocks: usize, degree: usize, mds: usize) -> usize {
     // A single group is MDS, since a Cauchy matrix stays so under one row of ones.
-    if data <= HARMLESS_DATA_MAX || blocks == data + 1 + mds {
-        ceiling(degree, mds)
-    } else {
-        proven(degree, mds)
-    }
+    if data <= HARMLESS_DATA_MAX || blocks == data + 1 + mds { ceiling(degree, mds) } else { proven(degree, mds) }
 }
 
 /// No code survives more lost blocks than this: one data block can go with all its parities.
@@ -125,17 +103,13 @@ pub(super) fn proven(degree: usize, mds: usize) -> usize {
         w + (w * degree).saturating_sub(w * w / 4 * 2) + (mds + 1).saturating_sub(w) + rectangle
     };
     let ceiling = ceiling(degree, mds);
-    (HARMLESS_DATA_MAX + 1..=ceiling)
-        .map(|w| weight(w) - 1)
-        .fold(ceiling, usize::min)
+    (HARMLESS_DATA_MAX + 1..=ceiling).map(|w| weight(w) - 1).fold(ceiling, usize::min)
 }
 
 /// `count` choose `chosen`, saturating.
 pub(super) fn combinations(count: usize, chosen: usize) -> u64 {
     (0..chosen as u64)
-        .try_fold(1_u64, |ways, taken| {
-            Some(ways.checked_mul((count as u64).saturating_sub(taken))? / (taken + 1))
-        })
+        .try_fold(1_u64, |ways, taken| Some(ways.checked_mul((count as u64).saturating_sub(taken))? / (taken + 1)))
         .unwrap_or(u64::MAX)
 }
 
@@ -154,14 +128,7 @@ mod tests {
             let cost = |role| (!lost.contains(&role)).then_some(1);
             return lost.iter().all(|&role| code.recipe(role, &cost).is_some());
         }
-        (0..slots.len()).all(|first| {
-            decodes_all(
-                code,
-                &slots[first + 1..],
-                more - 1,
-                &[lost, &slots[first]].concat(),
-            )
-        })
+        (0..slots.len()).all(|first| decodes_all(code, &slots[first + 1..], more - 1, &[lost, &slots[first]].concat()))
     }
 
     #[test]
@@ -177,31 +144,14 @@ mod tests {
             "zigzag:2,2",
             "balbuena:2",
         ];
-        let unfolded = unfolded
-            .into_iter()
-            .flat_map(|spec| (0..=3).map(move |mds| (spec, mds, 99)));
-        let folded = [
-            ("quadrangle:2,4", 0, 24),
-            ("quadrangle:2,4", 2, 10),
-            ("grid:3x3", 1, 8),
-            ("groups:2x3", 3, 4),
-        ];
+        let unfolded = unfolded.into_iter().flat_map(|spec| (0..=3).map(move |mds| (spec, mds, 99)));
+        let folded = [("quadrangle:2,4", 0, 24), ("quadrangle:2,4", 2, 10), ("grid:3x3", 1, 8), ("groups:2x3", 3, 4)];
         for (spec, mds, disks) in unfolded.chain(folded) {
-            let Layout {
-                code,
-                fold,
-                width,
-                tolerance,
-                tolerance_is_exact,
-                ..
-            } = layout(spec, mds, disks);
+            let Layout { code, fold, width, tolerance, tolerance_is_exact, .. } = layout(spec, mds, disks);
             let slots = fold::slots(&fold, width);
             assert!(tolerance_is_exact, "{spec} + {mds}");
             assert!(decodes_all(&code, &slots, tolerance, &[]), "{spec} + {mds}");
-            assert!(
-                !decodes_all(&code, &slots, tolerance + 1, &[]),
-                "{spec} + {mds}"
-            );
+            assert!(!decodes_all(&code, &slots, tolerance + 1, &[]), "{spec} + {mds}");
         }
     }
 
@@ -214,15 +164,7 @@ mod tests {
             ("grid:20x20", 3, (4, Evidence::Proven, false)),
         ] {
             let layout = layout(spec, mds, 1000);
-            assert_eq!(
-                (
-                    layout.tolerance,
-                    layout.tolerance_evidence,
-                    layout.tolerance_is_exact
-                ),
-                expected,
-                "{spec}"
-            );
+            assert_eq!((layout.tolerance, layout.tolerance_evidence, layout.tolerance_is_exact), expected, "{spec}");
         }
     }
 

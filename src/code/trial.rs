@@ -26,21 +26,11 @@ struct Walk {
 
 impl<'a> Trial<'a> {
     pub fn new(code: &'a Code) -> Self {
-        Self {
-            code,
-            unknowns_in: vec![0; code.xor_parities()],
-            stuck: Vec::new(),
-            work: 0,
-        }
+        Self { code, unknowns_in: vec![0; code.xor_parities()], stuck: Vec::new(), work: 0 }
     }
 
     /// Whether `lost` can be decoded together with any `more` of `slots`.
-    pub fn survives_all(
-        &mut self,
-        slots: &[Vec<usize>],
-        more: usize,
-        lost: &mut Vec<usize>,
-    ) -> Option<bool> {
+    pub fn survives_all(&mut self, slots: &[Vec<usize>], more: usize, lost: &mut Vec<usize>) -> Option<bool> {
         if more == 0 {
             return self.survives(lost);
         }
@@ -61,14 +51,7 @@ impl<'a> Trial<'a> {
             lost: Vec::new(),
             lost_in: vec![0; self.code.xor_parities()],
             is_tried: vec![false; self.code.blocks()],
-            degree_max: self
-                .code
-                .graph()
-                .parities_of
-                .iter()
-                .map(Vec::len)
-                .max()
-                .unwrap_or(0),
+            degree_max: self.code.graph().parities_of.iter().map(Vec::len).max().unwrap_or(0),
         };
         self.survives_extensions(&mut walk, losses)
     }
@@ -97,16 +80,12 @@ impl<'a> Trial<'a> {
         for &role in &choices {
             walk.is_tried[role] = true;
             walk.lost.push(role);
-            graph
-                .equations_of(role)
-                .for_each(|parity| walk.lost_in[parity] += 1);
+            graph.equations_of(role).for_each(|parity| walk.lost_in[parity] += 1);
             let verdict = self.survives_extensions(walk, more - 1);
             if verdict != Some(true) {
                 return verdict;
             }
-            graph
-                .equations_of(role)
-                .for_each(|parity| walk.lost_in[parity] -= 1);
+            graph.equations_of(role).for_each(|parity| walk.lost_in[parity] -= 1);
             walk.lost.pop();
         }
         choices.iter().for_each(|&role| walk.is_tried[role] = false);
@@ -130,39 +109,26 @@ impl<'a> Trial<'a> {
 
     /// Leaves in `stuck` the lost roles that no chain of XOR equations reaches.
     fn peel(&mut self, lost: &[usize]) {
-        let Self {
-            code,
-            unknowns_in,
-            stuck,
-            ..
-        } = self;
+        let Self { code, unknowns_in, stuck, .. } = self;
         let graph = code.graph();
         stuck.clear();
         stuck.extend(lost);
         for &role in lost {
-            graph
-                .equations_of(role)
-                .for_each(|parity| unknowns_in[parity] += 1);
+            graph.equations_of(role).for_each(|parity| unknowns_in[parity] += 1);
         }
         let mut before = usize::MAX;
         while stuck.len() < before {
             before = stuck.len();
             stuck.retain(|&role| {
-                let is_solved = graph
-                    .equations_of(role)
-                    .any(|parity| unknowns_in[parity] == 1);
+                let is_solved = graph.equations_of(role).any(|parity| unknowns_in[parity] == 1);
                 if is_solved {
-                    graph
-                        .equations_of(role)
-                        .for_each(|parity| unknowns_in[parity] -= 1);
+                    graph.equations_of(role).for_each(|parity| unknowns_in[parity] -= 1);
                 }
                 !is_solved
             });
         }
         for &role in stuck.iter() {
-            graph
-                .equations_of(role)
-                .for_each(|parity| unknowns_in[parity] = 0);
+            graph.equations_of(role).for_each(|parity| unknowns_in[parity] = 0);
         }
     }
 
@@ -171,15 +137,10 @@ impl<'a> Trial<'a> {
         let (code, graph) = (self.code, self.code.graph());
         let data = code.data_blocks();
         self.stuck.sort_unstable();
-        let (unknowns, lost_parities) = self
-            .stuck
-            .split_at(self.stuck.partition_point(|&role| role < data));
+        let (unknowns, lost_parities) = self.stuck.split_at(self.stuck.partition_point(|&role| role < data));
         let is_left = |parity: usize| lost_parities.binary_search(&(data + parity)).is_err();
 
-        let mut touched: Vec<usize> = unknowns
-            .iter()
-            .flat_map(|&block| graph.equations_of(block))
-            .collect();
+        let mut touched: Vec<usize> = unknowns.iter().flat_map(|&block| graph.equations_of(block)).collect();
         touched.sort_unstable();
         touched.dedup();
         touched.extend(code.xor_parities()..code.blocks() - data);
@@ -194,19 +155,13 @@ impl<'a> Trial<'a> {
             return None;
         }
 
-        let coefficient =
-            |parity: usize, block: usize| match parity.checked_sub(code.xor_parities()) {
-                Some(mds) => code.mds_rows()[mds][block],
-                None => Element::from(graph.parities_of[block].contains(&parity)),
-            };
+        let coefficient = |parity: usize, block: usize| match parity.checked_sub(code.xor_parities()) {
+            Some(mds) => code.mds_rows()[mds][block],
+            None => Element::from(graph.parities_of[block].contains(&parity)),
+        };
         let mut echelon = Echelon::new(unknowns.len());
         Some(touched.into_iter().any(|parity| {
-            echelon.insert(
-                unknowns
-                    .iter()
-                    .map(|&block| coefficient(parity, block))
-                    .collect(),
-            );
+            echelon.insert(unknowns.iter().map(|&block| coefficient(parity, block)).collect());
             echelon.rank() == unknowns.len()
         }))
     }
@@ -218,26 +173,13 @@ mod tests {
 
     #[test]
     fn the_guided_search_finds_the_same_first_fatal_size_as_the_plain_one() {
-        for spec in [
-            "groups:3x5",
-            "groups:2x8",
-            "grid:3x4",
-            "grid:4x4@13",
-            "grid:2x2x2",
-            "zigzag:2,2",
-        ] {
+        for spec in ["groups:3x5", "groups:2x8", "grid:3x4", "grid:4x4@13", "grid:2x2x2", "zigzag:2,2"] {
             for mds in 0..=3 {
                 let code = Code::new(&spec.parse().unwrap(), mds).unwrap();
                 let slots: Vec<Vec<usize>> = (0..code.blocks()).map(|role| vec![role]).collect();
                 for losses in 1.. {
-                    let plain = Trial::new(&code)
-                        .survives_all(&slots, losses, &mut Vec::new())
-                        .unwrap();
-                    assert_eq!(
-                        Trial::new(&code).survives_blocks(losses),
-                        Some(plain),
-                        "{spec} + {mds}"
-                    );
+                    let plain = Trial::new(&code).survives_all(&slots, losses, &mut Vec::new()).unwrap();
+                    assert_eq!(Trial::new(&code).survives_blocks(losses), Some(plain), "{spec} + {mds}");
                     if !plain {
                         break;
                     }

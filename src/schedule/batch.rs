@@ -34,17 +34,12 @@ fn assign<'a>(
     requests: &[usize],
 ) -> Option<Vec<Vec<usize>>> {
     let mut is_busy = vec![false; blocks];
-    let is_repeat: Vec<bool> = requests
-        .iter()
-        .map(|&block| std::mem::replace(&mut is_busy[block], true))
-        .collect();
+    let is_repeat: Vec<bool> = requests.iter().map(|&block| std::mem::replace(&mut is_busy[block], true)).collect();
     let serve = |(&block, is_repeat): (&usize, bool)| {
         if !is_repeat {
             return Some(vec![block]);
         }
-        let group = repair_groups(block)
-            .iter()
-            .find(|group| group.iter().all(|&role| !is_busy[role]))?;
+        let group = repair_groups(block).iter().find(|group| group.iter().all(|&role| !is_busy[role]))?;
         group.iter().for_each(|&role| is_busy[role] = true);
         Some(group.clone())
     };
@@ -61,12 +56,7 @@ mod tests {
         // Block 0 is in every row of a 3 by 3 grid and block 1 in every column, so each repair
         // group of one crosses all those of the other. A parity apiece keeps the degree at 3.
         let cells = (0..9).map(|cell| vec![cell / 3, 3 + cell % 3, 6 + cell]);
-        let graph = Graph::from_labels(
-            [vec![0, 1, 2], vec![3, 4, 5]]
-                .into_iter()
-                .chain(cells)
-                .collect(),
-        );
+        let graph = Graph::from_labels([vec![0, 1, 2], vec![3, 4, 5]].into_iter().chain(cells).collect());
         assert_eq!((graph.degree(), graph.girth()), (3, Some(6)));
 
         let groups: Vec<_> = (0..11).map(|block| graph.repair_groups(block)).collect();
