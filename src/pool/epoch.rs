@@ -1,0 +1,148 @@
+//! Starting a new epoch: propose it on every disk, write its metadata, confirm it on every disk.
+//!
+//! Nothing is acknowledged under an epoch until all its participants have confirmed it, and nothing
+//! of the epoch before is deleted until then. So whichever of the two a later mount sees, it is whole.
+
+use super::label::{self, Label};
+use super::roster::{DiskId, Member, Roster, Stamp};
+use super::{Members, Pool, Seat};
+use crate::base::error::{Error, Result};
+use crate::disk::{Condition, Lane, Pending, store};
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
+
+/// Ids are an epoch above a counter, so those of two mounts cannot meet.
+const COUNTER_BITS: u32 = 36;
+const EPOCH_MAX: u32 = (1 << (64 - COUNTER_BITS)) - 1;
+
+/// Everything that an epoch depends on. When it changes, a new epoch is due.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Standing {
+    edits: u64,
+    writable: Vec<(DiskId, Condition)>,
+}
+
+impl Standing {
+    fn of(members: &Members) -> Self {
+        let conditions = members.seats.values().map(|seat| (seat.id, seat.drive.condition()));
+        Self { edits: members.edits, writable: conditions.filter(|(_, condition)| condition.writable()).collect() }
+    }
+}
+
+/// The disks that let an attempt down, and are left out of the next.
+#[derive(Default)]
+pub(crate) struct Setback {
+    no_label: BTreeSet<DiskId>,
+    pub no_metadata: BTreeSet<DiskId>,
+}
+
+pub(crate) struct Proposal {
+    pub roster: Roster,
+    participants: Vec<Seat>,
+    standing: Standing,
+}
+
+impl Pool {
+    pub(crate) fn epoch_is_due(&self) -> bool {
+        let members = self.members.read();
+        members.recorded.as_ref() != Some(&Standing::of(&members))
+    }
+
+    /// The first step. Nothing if a disk failed, in which case `setback` has grown.
+    pub(crate) fn propose(&self, setback: &mut Setback) -> Result<Option<Proposal>> {
+        let mut members = self.members.write();
+        let standing = Standing::of(&members);
+        let willing = standing.writable.iter().filter(|(id, _)| !setback.no_label.contains(id));
+        let participants: Vec<Seat> = willing.filter_map(|(id, _)| members.seats.get(id).cloned()).collect();
+        let mut roster = members.roster.clone();
+        let epoch = members.last_epoch.saturating_add(1);
+        if epoch > EPOCH_MAX {
+            return Err(Error::io(
+                "the pool has used up its epochs; mount it with -o ro and copy the files to a new pool",
+            ));
+        }
+        members.last_epoch = epoch;
+        drop(members);
+
+        let takes_part = |member: &Member| participants.iter().any(|seat| seat.id == member.id);
+        let tolerance = self.exposures(&roster).into_iter().map(|(tolerance, _)| tolerance).max().unwrap_or(0);
+        let candidates = participants.iter().filter(|seat| !setback.no_metadata.contains(&seat.id));
+        // One copy more than is needed, since most losses just past the tolerance still decode.
+        roster.mirrors = choose_mirrors(&roster, candidates.collect(), tolerance + 2);
+        if self.margin(|member, _| !takes_part(member)) < 0
+            || roster.mirrors.len() < (tolerance + 1).min(participants.len()).max(1)
+        {
+            return Err(self.too_few_writable());
+        }
+        roster.stamp = Stamp { epoch, nonce: fastrand::u32(..) };
+        roster.tolerance = self.policy().shape.layout.tolerance as u32;
+        let stamp = roster.stamp;
+        roster.members.iter_mut().filter(|member| takes_part(member)).for_each(|member| member.offered.push(stamp));
+
+        let proposal = Proposal { roster, participants, standing };
+        if !self.write_labels(&proposal, label::PROPOSED, setback) {
+            return Ok(None);
+        }
+        // The random start keeps apart even the ids of two histories that share an epoch.
+        let first_id = u64::from(epoch) << COUNTER_BITS | fastrand::u64(..1 << 20) << 14;
+        let _ = self.next_id.compare_exchange(0, first_id, Ordering::Relaxed, Ordering::Relaxed);
+        Ok(Some(proposal))
+    }
+
+    /// The last step. False if a disk failed, in which case `setback` has grown.
+    pub(crate) fn confirm(&self, proposal: &Proposal, setback: &mut Setback) -> bool {
+        let stamp = proposal.roster.stamp;
+        let all_confirmed = self.write_labels(proposal, label::CONFIRMED, setback);
+        let mut members = self.members.write();
+        for seat in &proposal.participants {
+            match members.roster.member_mut(seat.id) {
+                Some(member) if setback.no_label.contains(&seat.id) => member.offered.push(stamp),
+                Some(member) => member.settle(stamp),
+                None => {}
+            }
+        }
+        members.roster.stamp = stamp;
+        members.roster.mirrors.clone_from(&proposal.roster.mirrors);
+        members.recorded = all_confirmed.then(|| proposal.standing.clone());
+        all_confirmed
+    }
+
+    fn write_labels(&self, proposal: &Proposal, name: &'static str, setback: &mut Setback) -> bool {
+        let start = |seat: &Seat| {
+            let bytes = Label { pool: self.id, disk: seat.id, roster: proposal.roster.clone() }.to_bytes();
+            seat.write(Lane::Urgent, bytes.len(), move |disk| {
+                store::with_reserve(disk, || store::replace(disk, name, &bytes))
+            })
+        };
+        let pending: Vec<Pending<()>> = proposal.participants.iter().map(start).collect();
+        let before = setback.no_label.len();
+        let outcomes = proposal.participants.iter().zip(pending);
+        setback.no_label.extend(outcomes.filter_map(|(seat, written)| written.wait().err().map(|_| seat.id)));
+        setback.no_label.len() == before
+    }
+
+    pub(super) fn too_few_writable(&self) -> Error {
+        if self.margin(|_, condition| !condition.is_some_and(Condition::writable)) >= 0 {
+            Error::new(libc::ENOSPC, "too many disks are full; free some space on them")
+        } else {
+            Error::io("more disks are missing or refuse writes than the pool tolerates")
+        }
+    }
+}
+
+/// Sound disks first, spread over the domains, and among those the ones that are mirrors already.
+fn choose_mirrors(roster: &Roster, mut candidates: Vec<&Seat>, wanted: usize) -> Vec<DiskId> {
+    let mut chosen: Vec<DiskId> = Vec::new();
+    let domain = |id| roster.member(id).map(Member::failure_domain);
+    while chosen.len() < wanted {
+        let rank = |seat: &Seat| {
+            let neighbours = chosen.iter().filter(|&&other| domain(other) == domain(seat.id)).count();
+            let leaving = !roster.member(seat.id).is_some_and(Member::stays);
+            let free = seat.drive.space().map_or(0, |(_, space)| space.free);
+            (neighbours, leaving, seat.drive.condition(), !roster.mirrors.contains(&seat.id), std::cmp::Reverse(free))
+        };
+        let Some(best) = (0..candidates.len()).min_by_key(|&index| rank(candidates[index])) else { break };
+        chosen.push(candidates.remove(best).id);
+    }
+    chosen
+}

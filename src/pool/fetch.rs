@@ -1,0 +1,362 @@
+//! Getting roles of a stripe by whatever way works: their own disk, a repair group, or decoding.
+//!
+//! A request starts one way for each role that it wants. When a source fails, or is overdue, it
+//! starts another, and takes whichever is complete first. Every source is verified before use.
+
+use super::read::Scheduling;
+use super::{Pool, Seat, Segment};
+use crate::base::error::{Error, Result};
+use crate::code::{self, Recipe};
+use crate::disk::frame::{UNIT, Verified};
+use crate::disk::{Gauge, Lane};
+use crate::schedule::{self, Load};
+use crossbeam::channel::{Sender, unbounded};
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// After this long another way is tried whatever the budget says, so a hung disk delays no read more.
+const PATIENCE: Duration = Duration::from_secs(1);
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(500);
+const TYPICAL_LIFE: Duration = Duration::from_millis(20);
+/// A larger read is for throughput, where a second attempt costs more than it saves.
+const HEDGED_UNITS_MAX: u64 = 64;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    User,
+    /// Read-ahead: direct unless the disk is slow, since a repair group multiplies the traffic.
+    Ahead,
+    /// Repair and cleaning: the fewest reads, behind users' reads.
+    Upkeep,
+}
+
+#[derive(Clone)]
+pub(super) struct Request {
+    pub segment: Arc<Segment>,
+    pub roles: Vec<usize>,
+    pub units: Range<u64>,
+}
+
+enum Source {
+    /// `due` is when a hedge may be spent on it, `limit` when it is given up on for free.
+    Asked {
+        due: Instant,
+        limit: Instant,
+    },
+    Late,
+    Held(Verified),
+    Bad,
+}
+
+enum Way {
+    Direct(usize),
+    Group(Vec<usize>),
+    Solved(Recipe),
+}
+
+impl Way {
+    fn sources(&self) -> &[usize] {
+        match self {
+            Self::Direct(role) => std::slice::from_ref(role),
+            Self::Group(roles) => roles,
+            Self::Solved(recipe) => recipe.sources(),
+        }
+    }
+}
+
+type Answer = (usize, usize, io::Result<Verified>);
+
+struct Fetch<'a> {
+    pool: &'a Pool,
+    index: usize,
+    request: &'a Request,
+    purpose: Purpose,
+    answers: &'a Sender<Answer>,
+    sources: BTreeMap<usize, Source>,
+    /// The ways started for each wanted role.
+    ways: Vec<Vec<Way>>,
+    outcome: Option<Result<Vec<Vec<u8>>>>,
+}
+
+impl Pool {
+    /// The wanted roles of each request.
+    pub(super) fn fetch(&self, requests: &[Request], purpose: Purpose) -> Vec<Result<Vec<Vec<u8>>>> {
+        let (answers, inbox) = unbounded();
+        let start = |(index, request): (usize, _)| {
+            let request: &Request = request;
+            let ways = request.roles.iter().map(|_| Vec::new()).collect();
+            let mut fetch = Fetch {
+                pool: self,
+                index,
+                request,
+                purpose,
+                answers: &answers,
+                sources: BTreeMap::new(),
+                ways,
+                outcome: None,
+            };
+            fetch.advance();
+            fetch
+        };
+        let mut fetches: Vec<Fetch<'_>> = requests.iter().enumerate().map(start).collect();
+        while fetches.iter().any(|fetch| fetch.outcome.is_none()) {
+            let due = fetches.iter().filter_map(Fetch::next_due).min();
+            match inbox.recv_deadline(due.unwrap_or_else(|| Instant::now() + PATIENCE)) {
+                Ok((index, role, answer)) => fetches[index].receive(role, answer),
+                Err(_) => fetches.iter_mut().for_each(Fetch::give_up_on_overdue),
+            }
+        }
+        fetches.into_iter().map(Fetch::finish).collect()
+    }
+
+    fn typical_service_s(&self, scheduling: &mut Scheduling, now: Instant) -> f64 {
+        match scheduling.typical {
+            Some((seconds, when)) if now.saturating_duration_since(when) < TYPICAL_LIFE => seconds,
+            _ => {
+                let seconds = schedule::typical_service(
+                    self.seats().iter().map(|seat| seat.drive.gauge(now).service_s).collect(),
+                );
+                scheduling.typical.insert((seconds, now)).0
+            }
+        }
+    }
+
+    /// Whether the scheduler is avoiding a disk for being slower than its peers.
+    pub(crate) fn is_slow(&self, gauge: &Gauge) -> bool {
+        schedule::is_slow(gauge.service_s, self.typical_service_s(&mut self.reads.scheduling.lock(), Instant::now()))
+    }
+}
+
+impl Fetch<'_> {
+    fn seat(&self, role: usize) -> Option<Seat> {
+        self.pool.seat(self.request.segment.disk_of(role)).filter(|seat| seat.drive.condition().readable())
+    }
+
+    fn all(&self, way: &Way, test: fn(&Source) -> bool) -> bool {
+        way.sources().iter().all(|role| self.sources.get(role).is_some_and(test))
+    }
+
+    fn any_way(&self, wanted: usize, test: fn(&Source) -> bool) -> Option<&Way> {
+        self.ways[wanted].iter().find(|way| self.all(way, test))
+    }
+
+    fn receive(&mut self, role: usize, answer: io::Result<Verified>) {
+        if answer.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::TimedOut) {
+            let mut damaged = self.pool.damaged.lock();
+            // The list is a hint for healing; `scrub` finds whatever does not fit.
+            if damaged.len() < 65536 {
+                damaged.insert(self.request.segment.id);
+            }
+        }
+        if self.outcome.is_none() {
+            self.sources.insert(role, answer.map_or(Source::Bad, Source::Held));
+            self.advance();
+        }
+    }
+
+    fn next_due(&self) -> Option<Instant> {
+        let due = |source: &Source| if let Source::Asked { due, .. } = source { Some(*due) } else { None };
+        self.sources.values().filter_map(due).min().filter(|_| self.outcome.is_none())
+    }
+
+    fn give_up_on_overdue(&mut self) {
+        let now = Instant::now();
+        if self.next_due().is_none_or(|due| due > now) {
+            return;
+        }
+        let allowed = self.pool.reads.scheduling.lock().hedges.spend();
+        for source in self.sources.values_mut() {
+            match source {
+                Source::Asked { due, limit } if *due <= now && (allowed || *limit <= now) => *source = Source::Late,
+                Source::Asked { due, limit } if *due <= now => *due = *limit,
+                _ => {}
+            }
+        }
+        self.advance();
+    }
+
+    fn advance(&mut self) {
+        let held: fn(&Source) -> bool = |source| matches!(source, Source::Held(_));
+        if (0..self.ways.len()).all(|wanted| self.any_way(wanted, held).is_some()) {
+            self.outcome = Some(Ok(self.assemble()));
+            return;
+        }
+        for wanted in 0..self.ways.len() {
+            if self.any_way(wanted, |source| matches!(source, Source::Held(_) | Source::Asked { .. })).is_some() {
+                continue;
+            }
+            let hope = self.any_way(wanted, |source| !matches!(source, Source::Bad)).is_some();
+            if self.start(wanted, false) {
+                self.pool.reads.counts.lock().hedged += u64::from(hope && self.purpose != Purpose::Upkeep);
+            } else if !hope && !self.start(wanted, true) {
+                let id = self.request.segment.id.0;
+                self.outcome =
+                    Some(Err(Error::io(format!("too many shards of segment {id:x} are missing or damaged"))));
+                return;
+            }
+        }
+        // A new way may need nothing but sources that are here already.
+        if (0..self.ways.len()).all(|wanted| self.any_way(wanted, held).is_some()) {
+            self.outcome = Some(Ok(self.assemble()));
+        }
+    }
+
+    /// Chooses a way to a wanted role and asks for its sources. False if there is none.
+    /// As a `last_resort` it also counts on sources that are late or recorded as missing.
+    fn start(&mut self, wanted: usize, last_resort: bool) -> bool {
+        let pool = self.pool;
+        let role = self.request.roles[wanted];
+        let now = Instant::now();
+        let mut scheduling = pool.reads.scheduling.lock();
+        let typical_s = pool.typical_service_s(&mut scheduling, now);
+        scheduling.hedges.earn();
+        let load = |role| self.load(role, last_resort, typical_s, now);
+        let way = match self.schedule(role, load) {
+            Some(way) => way,
+            None => {
+                // Solving a large code takes long enough to hold up other readers.
+                let cost = |role| load(role).map(|load| u32::from(!load.wait().is_zero()));
+                let code = &self.request.segment.shape.layout.code;
+                let Some(recipe) = parking_lot::MutexGuard::unlocked(&mut scheduling, || code.recipe(role, &cost))
+                else {
+                    return false;
+                };
+                Way::Solved(recipe)
+            }
+        };
+        for &source in way.sources() {
+            if !self.sources.contains_key(&source) {
+                let asked = self.ask(source, typical_s, now);
+                self.sources.insert(source, asked);
+            }
+        }
+        self.ways[wanted].push(way);
+        true
+    }
+
+    fn schedule(&self, role: usize, load: impl Fn(usize) -> Option<Load>) -> Option<Way> {
+        let code = &self.request.segment.shape.layout.code;
+        let by_the_batch_rule = self.pool.options.batch && self.purpose != Purpose::Upkeep;
+        if !by_the_batch_rule && load(role).is_some() {
+            return Some(Way::Direct(role));
+        }
+        let groups =
+            if role < code.data_blocks() && self.purpose != Purpose::Upkeep { code.repair_groups(role) } else { &[] };
+        let choices = std::iter::once(std::slice::from_ref(&role)).chain(groups.iter().map(Vec::as_slice));
+        Some(match schedule::choose(choices, load)? {
+            0 => Way::Direct(role),
+            group => Way::Group(groups[group - 1].clone()),
+        })
+    }
+
+    /// What reading one more source would cost. Those that this request reads anyway are free.
+    fn load(&self, role: usize, last_resort: bool, typical_s: f64, now: Instant) -> Option<Load> {
+        const FREE: Duration = Duration::ZERO;
+        match self.sources.get(&role) {
+            Some(Source::Bad) => return None,
+            Some(Source::Late) => return last_resort.then(|| Load::busy(PATIENCE)),
+            Some(_) => return Some(Load::idle(FREE)),
+            None => {}
+        }
+        let segment = &self.request.segment;
+        let seat =
+            self.seat(role).filter(|_| last_resort || !segment.record.missing.contains(&segment.slot_of(role)))?;
+        let gauge = seat.drive.gauge(now);
+        let service_s = gauge.service_s.max(gauge.stalled_s);
+        if !schedule::is_slow(service_s, typical_s) {
+            if self.purpose != Purpose::User && self.request.roles.contains(&role) {
+                return Some(Load::idle(FREE));
+            }
+        } else if self.purpose != Purpose::Upkeep && seat.drive.wants_sample(SAMPLE_INTERVAL) {
+            // Nobody waits for this read. It is how the disk's recovery comes to be seen.
+            let first = self.request.units.start;
+            seat.drive.read(Lane::Urgent, self.request.segment.span(self.pool.id, role, first..first + 1), drop);
+        }
+        Some(schedule::estimate(gauge.queued, gauge.backlog, service_s, typical_s))
+    }
+
+    fn ask(&self, role: usize, typical_s: f64, now: Instant) -> Source {
+        let Some(seat) = self.seat(role) else {
+            // The disk failed between the choice and now. The answer makes the request choose again.
+            let _ = self.answers.send((self.index, role, Err(io::ErrorKind::TimedOut.into())));
+            return Source::Asked { due: now + PATIENCE, limit: now + PATIENCE };
+        };
+        let (gauge, units) = (seat.drive.gauge(now), self.request.units.clone());
+        let expected = Duration::from_secs_f64((gauge.backlog + 1.0) * gauge.service_s.max(typical_s));
+        let options = self.pool.options;
+        let limit = now
+            + if self.purpose == Purpose::Upkeep { PATIENCE * 5 } else { PATIENCE }
+            + (expected * 2).min(PATIENCE * 4);
+        let hedged = options.hedge && options.batch && self.purpose == Purpose::User && gauge.service_s > 0.0;
+        let due = if hedged && units.end - units.start <= HEDGED_UNITS_MAX {
+            limit.min(now + schedule::overdue_after(expected))
+        } else {
+            limit
+        };
+        let lane = if self.purpose == Purpose::Upkeep { Lane::Background } else { Lane::Urgent };
+        let (answers, index) = (self.answers.clone(), self.index);
+        seat.drive.read(lane, self.request.segment.span(self.pool.id, role, units), move |answer| {
+            drop(answers.send((index, role, answer)))
+        });
+        Source::Asked { due, limit }
+    }
+
+    fn assemble(&mut self) -> Vec<Vec<u8>> {
+        let len = (self.request.units.end - self.request.units.start) as usize * UNIT;
+        let mut counts = super::ReadCounts::default();
+        let rebuild = |wanted: usize| {
+            let held = |role: &usize| {
+                if let Some(Source::Held(bytes)) = self.sources.get(role) { Some(&**bytes) } else { None }
+            };
+            if held(&self.request.roles[wanted]).is_some() {
+                counts.direct += 1;
+                return None;
+            }
+            let way = self.any_way(wanted, |source| matches!(source, Source::Held(_)))?;
+            let sources: Vec<&[u8]> = way.sources().iter().filter_map(held).collect();
+            let mut bytes = vec![0; len];
+            if let Way::Solved(recipe) = way {
+                recipe.apply(&sources, &mut bytes);
+                counts.decoded += 1;
+            } else {
+                code::xor(&sources, &mut bytes);
+                counts.repair_group += 1;
+            }
+            Some(bytes)
+        };
+        let rebuilt: Vec<_> = (0..self.ways.len()).map(rebuild).collect();
+        if self.purpose != Purpose::Upkeep {
+            let mut total = self.pool.reads.counts.lock();
+            total.direct += counts.direct;
+            total.repair_group += counts.repair_group;
+            total.decoded += counts.decoded;
+        }
+        let mut sources = std::mem::take(&mut self.sources);
+        let take = |(rebuilt, role): (Option<Vec<u8>>, &usize)| match (rebuilt, sources.remove(role)) {
+            (Some(bytes), _) => bytes,
+            (None, Some(Source::Held(bytes))) => bytes.into(),
+            (None, _) => unreachable!("every wanted role has a way whose sources are all held"),
+        };
+        rebuilt.into_iter().zip(&self.request.roles).map(take).collect()
+    }
+
+    /// Damage scattered over many shards may spoil a range on all of them, yet no single unit on
+    /// too many. So a range that failed is tried again in halves.
+    fn finish(self) -> Result<Vec<Vec<u8>>> {
+        let Range { start, end } = self.request.units;
+        match self.outcome {
+            Some(Err(_)) if end - start > 1 && self.sources.values().any(|source| matches!(source, Source::Bad)) => {
+                let middle = start.midpoint(end);
+                let half =
+                    |units| self.pool.fetch(&[Request { units, ..self.request.clone() }], self.purpose).remove(0);
+                let mut roles = half(start..middle)?;
+                roles.iter_mut().zip(half(middle..end)?).for_each(|(first, second)| first.extend(second));
+                Ok(roles)
+            }
+            outcome => outcome.unwrap_or_else(|| Err(Error::code(libc::EIO))),
+        }
+    }
+}

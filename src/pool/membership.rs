@@ -1,0 +1,242 @@
+//! Disks joining and leaving. Changes are made in memory, and the next epoch records them.
+
+use super::open::{LOCKS_MAX, Newcomer};
+use super::roster::{DiskId, Member, Roster, Tenure};
+use super::survey::{self, Found};
+use super::{Placement, Pool, Seat, label, lease};
+use crate::base::error::{Error, Result};
+use crate::base::text::{count, shown, size};
+use crate::disk::{Condition, Disk, Lock, store};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+
+/// The names that a pool puts at the top of a disk, its marker aside.
+fn is_ours(name: &str) -> bool {
+    name.starts_with("label.") || [lease::NAME, store::RESERVE, "probe", "data", "meta"].contains(&name)
+}
+
+/// Removes a pool's files from a disk, the marker last so that an interruption can be recognised.
+fn wipe(disk: &dyn Disk) -> io::Result<()> {
+    fn remove_tree(disk: &dyn Disk, name: &str, depth: u32) -> io::Result<()> {
+        for child in if depth > 0 { disk.list(name)? } else { Vec::new() } {
+            remove_tree(disk, &format!("{name}/{child}"), depth - 1)?;
+        }
+        disk.remove(name)
+    }
+    remove_tree(disk, "data", 2)?;
+    remove_tree(disk, "meta", 1)?;
+    let mut names: Vec<_> = disk.list("")?.into_iter().filter(|name| is_ours(name)).collect();
+    names.sort_by_key(|name| label::parse_marker(name).is_some());
+    names.iter().try_for_each(|name| disk.remove(name))
+}
+
+impl Pool {
+    /// Whether a directory may join: it is empty, or holds only what an interrupted joining left.
+    fn check_vacant(&self, roster: &Roster, found: io::Result<Found>) -> Result<()> {
+        let found = found?;
+        let leftover = found.identity.is_some_and(|(pool, id)| pool == self.id && roster.member(id).is_none())
+            && !found.names.iter().any(|name| name == "data");
+        match found.names.iter().find(|name| *name != "lost+found" && !(leftover && is_ours(name))) {
+            None => Ok(()),
+            Some(_) if found.identity.is_some() => {
+                Err(Error::refused("it is not empty: it is already a disk of a batchfs pool"))
+            }
+            Some(name) => Err(Error::refused(format!("it is not empty (it holds {name:?}); give an empty directory"))),
+        }
+    }
+
+    /// Marks empty directories as members. With `replacing`, the one newcomer takes that disk's place.
+    pub(crate) fn admit(&self, newcomers: &[Newcomer], replacing: Option<DiskId>) -> Result<()> {
+        let mut roster = self.roster();
+        let drives: Vec<_> = newcomers.iter().map(|newcomer| Arc::clone(&newcomer.drive)).collect();
+        for (drive, found) in drives.iter().zip(survey::read_all(&drives)) {
+            self.check_vacant(&roster, found)
+                .map_err(|error| error.during(format!("cannot use {}", shown(&drive.path))))?;
+        }
+        let seats: Vec<_> = drives
+            .into_iter()
+            .zip(roster.next_disk..)
+            .map(|(drive, id)| Seat::new(self.id, DiskId(id), drive))
+            .collect();
+        if let Some((old, new)) = replacing.zip(seats.first()) {
+            let needed = self.tally().disk(old).bytes;
+            let free = new.drive.space().map_or(0, |(_, space)| space.free);
+            if free < needed {
+                let path = shown(&new.drive.path);
+                return Err(Error::new(
+                    libc::ENOSPC,
+                    format!("{path} has {} free, and the disk that it replaces holds {}", size(free), size(needed)),
+                ));
+            }
+        }
+        self.mark(&seats, roster.members.len())?;
+
+        let mut members = self.members.write();
+        roster = members.roster.clone();
+        for (seat, newcomer) in seats.into_iter().zip(newcomers) {
+            let path = seat.drive.path.as_os_str().as_bytes().to_vec();
+            let domain = newcomer.domain.clone();
+            roster.members.push(Member {
+                id: seat.id,
+                path,
+                domain,
+                tenure: Tenure::Staying,
+                settled: 0,
+                offered: Vec::new(),
+            });
+            roster.next_disk = seat.id.0 + 1;
+            if let Some(old) = replacing {
+                succeed(&mut roster, old, seat.id);
+            }
+            members.seats.insert(seat.id, seat);
+        }
+        members.roster = roster;
+        members.edits += 1;
+        Ok(())
+    }
+
+    /// Writes each newcomer's marker, or leaves all of them empty.
+    fn mark(&self, seats: &[Seat], members_before: usize) -> Result<()> {
+        let start = |(rank, seat): (usize, &Seat)| {
+            let (marker, lease) = (Arc::clone(&seat.marker), self.lease.clone());
+            seat.drive.probe(move |disk| {
+                if members_before + rank < LOCKS_MAX && !disk.lock(Lock::Exclusive) {
+                    return Ok(false);
+                }
+                wipe(disk)?;
+                store::put(disk, &marker, &[])?;
+                store::put(disk, store::RESERVE, &reserve_bytes())?;
+                lease.write(disk).map(|()| true)
+            })
+        };
+        let pending: Vec<_> = seats.iter().enumerate().map(start).collect();
+        let outcomes: Vec<_> = seats.iter().zip(pending).map(|(seat, marked)| (seat, marked.wait())).collect();
+        let Some((culprit, outcome)) = outcomes.iter().find(|(_, outcome)| !matches!(outcome, Ok(true))) else {
+            return Ok(());
+        };
+        outcomes.iter().filter(|(_, outcome)| !matches!(outcome, Ok(false))).for_each(|(seat, _)| vacate(seat));
+        let cause = outcome.as_ref().err().map_or("another batchfs process is using it".into(), io::Error::to_string);
+        Err(Error::io(format!("cannot write to {}: {cause}", shown(&culprit.drive.path))))
+    }
+
+    /// Empties the directories of a pool whose creation failed.
+    pub(crate) fn abandon(&self) {
+        self.seats().iter().for_each(vacate);
+    }
+
+    /// Starts moving a disk's shards to the others, unless they could not hold `stored` bytes safely.
+    pub(crate) fn dismiss(&self, id: DiskId, stored: u64) -> Result<()> {
+        let policy = self.policy();
+        let before = self.roster();
+        let mut after = before.clone();
+        after.member_mut(id).ok_or_else(|| Error::refused(format!("the pool has no disk {id}")))?.tenure =
+            Tenure::Removed;
+        let left = after.staying().count();
+        let width =
+            self.tally().kinds.keys().map(|kind| kind.width as usize).fold(policy.shape.layout.width, usize::max);
+        if left < width {
+            return Err(Error::refused(format!(
+                "a stripe needs {width} disks to keep its tolerance and only {left} would be left; `replace` the disk, or `reshape` to a narrower code first"
+            )));
+        }
+        let sound = after.staying().filter(|member| self.condition(member.id) == Some(Condition::Online)).count();
+        if sound < width {
+            return Err(Error::refused(format!(
+                "a stripe needs {width} disks and only {} online would be left; mend the others first",
+                count(sound, "disk")
+            )));
+        }
+        let survivable = |roster: &Roster| policy.shape.layout.tolerance / roster.crowding(width);
+        if survivable(&after) < survivable(&before) {
+            return Err(Error::refused(
+                "the pool's tolerance of whole failure domains would fall; `replace` the disk instead",
+            ));
+        }
+        let room = self.capacity_when_empty(&after, &policy);
+        if stored > room {
+            return Err(Error::new(
+                libc::ENOSPC,
+                format!(
+                    "not enough space: the other disks can hold {} and the pool stores {}",
+                    size(room),
+                    size(stored)
+                ),
+            ));
+        }
+        let mut members = self.members.write();
+        let map = super::placement::fixed_map(&before, width);
+        let spare = super::placement::fixed_map(&after, width).into_iter().find(|disk| !map.contains(disk));
+        match spare.filter(|_| policy.placement == Placement::Fixed) {
+            Some(spare) => take_place(&mut members.roster, id, spare),
+            None => members
+                .roster
+                .members
+                .iter_mut()
+                .filter(|member| member.id == id)
+                .for_each(|member| member.tenure = Tenure::Removed),
+        }
+        members.edits += 1;
+        Ok(())
+    }
+
+    /// Drops the leaving disks that hold nothing any more. Once an epoch has recorded that, the
+    /// caller passes them to [`Pool::let_go`].
+    pub(crate) fn retire_emptied(&self) -> Vec<Seat> {
+        let tally = self.tally();
+        let members = &mut *self.members.write();
+        let emptied = |member: &mut Member| !member.stays() && tally.disk(member.id).shards == 0;
+        let retired: Vec<_> = members.roster.members.extract_if(.., emptied).collect();
+        members.edits += retired.len() as u64;
+        for gone in &retired {
+            let heirs = members.roster.members.iter_mut().filter(|member| member.tenure == Tenure::ReplacedBy(gone.id));
+            heirs.for_each(|member| member.tenure = gone.tenure);
+        }
+        retired.iter().filter_map(|member| members.seats.remove(&member.id)).collect()
+    }
+
+    /// Empties a retired disk, if it still answers and is still itself.
+    pub(crate) fn let_go(&self, seat: &Seat) {
+        let marker = Arc::clone(&seat.marker);
+        let is_itself =
+            seat.drive.condition().writable() && seat.drive.probe(move |disk| disk.len(&marker)).wait().is_ok();
+        if is_itself {
+            vacate(seat);
+        }
+        self.eject(&seat.drive);
+    }
+
+    /// Stops watching a drive, and unlocks its directory for whoever comes next.
+    pub(crate) fn eject(&self, drive: &Arc<crate::disk::Drive>) {
+        let _ = drive.probe(|disk| Ok((disk.forget(None), disk.lock(Lock::Released)))).wait();
+        self.rack.eject(drive);
+    }
+}
+
+fn vacate(seat: &Seat) {
+    if let Err(error) = seat.drive.probe(|disk| wipe(disk).inspect(|()| _ = disk.lock(Lock::Released))).wait() {
+        log::warn!("cannot empty {}: {error}", shown(&seat.drive.path));
+    }
+}
+
+/// Bytes that no compressing filesystem can shrink.
+pub(super) fn reserve_bytes() -> Vec<u8> {
+    let mut bytes = vec![0; store::RESERVE_BYTES];
+    fastrand::Rng::with_seed(0).fill(&mut bytes);
+    bytes
+}
+
+fn succeed(roster: &mut Roster, old: DiskId, new: DiskId) {
+    let domain = roster.member(old).and_then(|member| member.domain.clone());
+    roster.member_mut(new).into_iter().for_each(|member| member.domain.clone_from(&domain));
+    take_place(roster, old, new);
+}
+
+/// Gives `new` the shards of `old`, and its place in the fixed map.
+fn take_place(roster: &mut Roster, old: DiskId, new: DiskId) {
+    let position = |id| roster.members.iter().position(|member| member.id == id);
+    if let Some((from, to)) = position(old).zip(position(new)) {
+        roster.members[from].tenure = Tenure::ReplacedBy(new);
+        roster.members.swap(from, to);
+    }
+}

@@ -1,0 +1,169 @@
+//! Looking at every directory now and then: disks that vanish unused, and disks that come back.
+
+use super::lease::{self, Lease};
+use super::membership::reserve_bytes;
+use super::open::LOCKS_MAX;
+use super::survey::Found;
+use super::{Pool, Seat};
+use crate::base::text::shown;
+use crate::disk::{Condition, Disk, Drive, Lock, Pending, Space, store};
+use parking_lot::Mutex;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+/// The lease and the reserve are looked at in one round of this many.
+const THOROUGH_EVERY: u64 = 5;
+
+#[derive(Default)]
+pub(super) struct Monitor(Mutex<Rounds>);
+
+#[derive(Default)]
+struct Rounds {
+    count: u64,
+    under_way: Vec<(Arc<Drive>, Pending<()>)>,
+}
+
+fn has_room(space: Space) -> bool {
+    space.free >= (space.total / 64).clamp(2 * store::RESERVE_BYTES as u64, 8 << 20)
+}
+
+impl Pool {
+    /// Examines every drive on its own worker, and waits up to `patience` for the answers.
+    pub(crate) fn examine(self: &Arc<Self>, patience: Duration) {
+        let mut rounds = self.monitor.0.lock();
+        rounds.count += 1;
+        let thorough = rounds.count.is_multiple_of(THOROUGH_EVERY);
+        let now = Instant::now();
+        rounds.under_way.retain(|(_, answer)| answer.wait_until(now).is_none());
+        let stragglers = rounds.under_way.len();
+        let seats = self.seats();
+        for drive in self.rack.drives() {
+            if rounds.under_way[..stragglers].iter().any(|(other, _)| Arc::ptr_eq(other, &drive)) {
+                continue;
+            }
+            let seat = seats.iter().find(|seat| Arc::ptr_eq(&seat.drive, &drive)).cloned();
+            let (pool, examined) = (Arc::clone(self), Arc::clone(&drive));
+            let answer = drive.probe(move |disk| {
+                match seat.filter(|_| examined.condition().readable()) {
+                    Some(seat) => pool.check(&seat, disk, thorough).unwrap_or_else(|error| examined.fail(&error)),
+                    None if examined.retry_is_due() => drop(pool.welcome_back(&examined, disk)),
+                    None => {}
+                }
+                Ok(())
+            });
+            rounds.under_way.push((drive, answer));
+        }
+        let mut fresh = rounds.under_way.split_off(stragglers);
+        fresh.retain(|(_, answer)| answer.wait_until(now + patience).is_none());
+        rounds.under_way.append(&mut fresh);
+    }
+
+    fn may_write(&self) -> bool {
+        !self.options.read_only && !self.is_fenced()
+    }
+
+    fn check(&self, seat: &Seat, disk: &dyn Disk, thorough: bool) -> io::Result<()> {
+        let space = seat.drive.measure_space(disk)?;
+        if disk.len(&seat.marker).is_err() {
+            if Found::read(disk)?.identity != Some((self.id, seat.id)) {
+                disk.forget(None);
+                return Err(io::Error::other("its label is gone"));
+            }
+            if self.may_write() && store::put(disk, &seat.marker, &[]).is_ok() {
+                seat.drive.count_damage();
+            }
+        }
+        if !self.may_write() {
+            return Ok(());
+        }
+        if seat.drive.condition() != Condition::Online {
+            if seat.drive.retry_is_due() {
+                seat.drive.restore(try_writing(disk, space));
+            }
+        } else if thorough {
+            if disk.len(store::RESERVE).is_err() && has_room(space) {
+                let _ = store::put(disk, store::RESERVE, &reserve_bytes());
+            }
+            match Lease::read(disk) {
+                Some(lease) if lease == self.lease => {}
+                Some(lease) if self.lease.judge(&lease) != lease::Holder::Gone => self.fence(&lease),
+                _ => drop(disk.remove(lease::NAME).and_then(|()| self.lease.write(disk))),
+            }
+        }
+        Ok(())
+    }
+
+    fn fence(&self, lease: &Lease) {
+        if !self.fenced.swap(true, Ordering::Relaxed) {
+            log::error!(
+                "host {:?} has taken the pool over; this mount writes nothing more, and should be unmounted",
+                lease.host
+            );
+        }
+    }
+
+    /// Seats a drive that turns out to hold a member which is missing or failed.
+    fn welcome_back(&self, drive: &Arc<Drive>, disk: &dyn Disk) -> io::Result<()> {
+        disk.forget(None);
+        let found = Found::read(disk)?;
+        let space = drive.measure_space(disk)?;
+        let Some((_, id)) = found.identity.filter(|(pool, _)| *pool == self.id && found.newer.is_none()) else {
+            return Ok(());
+        };
+        let roster = self.roster();
+        let Some(member) = roster.member(id) else { return Ok(()) };
+        if self.condition(id).is_some_and(Condition::readable) {
+            return Ok(());
+        }
+        if found.confirmed.as_ref().is_some_and(|theirs| !member.may_hold(theirs.stamp)) {
+            drive.fail(&"it was written apart from this pool, and is left untouched");
+            return Ok(());
+        }
+        let seat = Seat::new(self.id, id, Arc::clone(drive));
+        let mut condition = Condition::Online;
+        if self.may_write() {
+            let rank = roster.members.iter().filter(|other| other.id < id).count();
+            if rank < LOCKS_MAX && !disk.lock(Lock::Exclusive) {
+                return Ok(());
+            }
+            if !found.has_marker {
+                store::put(disk, &seat.marker, &[])?;
+            }
+            condition = try_writing(disk, space);
+            if found.lease.as_ref() != Some(&self.lease) {
+                let _ = disk.remove(lease::NAME).and_then(|()| self.lease.write(disk));
+            }
+        }
+        let mut members = self.members.write();
+        if let Some(member) = members.roster.member_mut(id) {
+            member.path = drive.path.as_os_str().as_bytes().to_vec();
+            if members.seats.insert(id, seat).is_none() {
+                log::info!("disk {} has arrived", shown(&drive.path));
+            }
+            drive.restore(condition);
+        }
+        Ok(())
+    }
+
+    /// Asks every readable disk for its space again.
+    pub(crate) fn measure_space(&self) {
+        let start = |seat: &Seat| {
+            let drive = Arc::clone(&seat.drive);
+            seat.drive.probe(move |disk| drive.measure_space(disk))
+        };
+        let pending: Vec<_> = self.seats().iter().filter(|seat| seat.drive.condition().readable()).map(start).collect();
+        let deadline = Instant::now() + Duration::from_millis(500);
+        pending.iter().for_each(|space| drop(space.wait_until(deadline)));
+    }
+}
+
+fn try_writing(disk: &dyn Disk, space: Space) -> Condition {
+    match store::put(disk, "probe", &[0; 4096]).and_then(|()| disk.remove("probe")) {
+        Ok(()) if has_room(space) => Condition::Online,
+        Err(error) if !store::is_full(&error) => Condition::ReadOnly,
+        _ => Condition::Full,
+    }
+}

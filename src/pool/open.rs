@@ -1,0 +1,205 @@
+//! Making a pool, opening one, and letting go of its disks.
+
+use super::lease::{self, Holder, Lease};
+use super::roster::{Member, PoolId, Roster};
+use super::survey::Survey;
+use super::{Members, Options, Pool, Seat};
+use crate::base::error::{Error, Result};
+use crate::base::text::{count, printable};
+use crate::disk::{Condition, Drive, Lock, Pending, Rack};
+use std::io::ErrorKind;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// Locks are taken on this many disks, those with the lowest ids, since each costs a descriptor.
+pub(super) const LOCKS_MAX: usize = 64;
+
+/// A directory that is to join a pool.
+#[derive(Clone)]
+pub(crate) struct Newcomer {
+    pub drive: Arc<Drive>,
+    pub domain: Option<String>,
+}
+
+/// Whether another process of this host has the pool, so that waiting may help.
+pub(crate) fn is_busy(error: &Error) -> bool {
+    error.errno() == libc::EBUSY
+}
+
+/// The pool that the drives belong to, and how many of its members are not among them.
+pub(crate) fn missing_members(drives: &[Arc<Drive>]) -> Result<(PoolId, usize)> {
+    let survey = Survey::of(drives)?;
+    Ok((survey.pool, survey.roster.members.len().saturating_sub(survey.disks.len())))
+}
+
+fn busy(holder: Option<&Lease>) -> Error {
+    let by = holder.map_or(String::new(), |lease| format!(" by process {}", lease.pid));
+    Error::new(libc::EBUSY, format!("the pool is already mounted or in use{by}; unmount it first"))
+}
+
+fn lock(drives: &[Arc<Drive>], lock: Lock) -> bool {
+    let pending: Vec<_> = drives.iter().map(|drive| drive.probe(move |disk| Ok(disk.lock(lock)))).collect();
+    pending.into_iter().map(|granted| granted.wait().unwrap_or(true)).filter(|granted| !granted).count() == 0
+}
+
+impl Pool {
+    fn new(id: PoolId, rack: Arc<Rack>, options: Options, roster: Roster, last_epoch: u32, local: bool) -> Self {
+        Self {
+            id,
+            options,
+            rack,
+            members: Members { roster, seats: Default::default(), last_epoch, edits: 0, recorded: None }.into(),
+            policy: None.into(),
+            tally: Default::default(),
+            next_id: 0.into(),
+            turn: 0.into(),
+            lease: Lease::for_this_process(local),
+            stale_leases: Default::default(),
+            fenced: false.into(),
+            reads: Default::default(),
+            damaged: Default::default(),
+            buffers: Default::default(),
+            monitor: Default::default(),
+        }
+    }
+
+    /// A pool of empty directories. It exists on them once its first epoch is confirmed.
+    pub(crate) fn create(rack: Arc<Rack>, newcomers: &[Newcomer]) -> Result<Arc<Self>> {
+        let id = PoolId(fastrand::u128(..).to_be_bytes());
+        // Empty directories have no other user, so `create` needs no lease that others would judge.
+        let pool = Arc::new(Self::new(id, rack, Options::default(), Roster::default(), 0, true));
+        pool.admit(newcomers, None)?;
+        Ok(pool)
+    }
+
+    /// Finds the pool on the rack's drives and claims it. Writes nothing but the lease, and with
+    /// `read_only` not even that.
+    pub(crate) fn open(rack: Arc<Rack>, options: Options) -> Result<Arc<Self>> {
+        let drives = rack.drives();
+        let first = Survey::of(&drives)?;
+        let to_lock: Vec<_> = first.disks.iter().take(LOCKS_MAX).map(|disk| Arc::clone(&disk.drive)).collect();
+        let opened = if lock(&to_lock, if options.read_only { Lock::Shared } else { Lock::Exclusive }) {
+            // The labels may have changed while the last holder was letting go.
+            Survey::of(&drives).and_then(|survey| Self::from_survey(rack, options, &survey))
+        } else {
+            Err(busy(first.disks.iter().find_map(|disk| disk.found.lease.as_ref())))
+        };
+        opened.inspect_err(|_| _ = lock(&to_lock, Lock::Released))
+    }
+
+    fn from_survey(rack: Arc<Rack>, options: Options, survey: &Survey) -> Result<Arc<Self>> {
+        let drives: Vec<_> = survey.disks.iter().map(|disk| Arc::clone(&disk.drive)).collect();
+        let pool = Self::new(survey.pool, rack, options, survey.roster.clone(), survey.last_epoch, all_local(&drives));
+        // A disk that dropped out of an earlier epoch still has that epoch's lease.
+        let current = survey.disks.iter().filter(|disk| disk.stamp == Some(survey.roster.stamp));
+        for lease in current.filter_map(|disk| disk.found.lease.as_ref()) {
+            match pool.lease.judge(lease) {
+                Holder::Running => return Err(busy(Some(lease))),
+                Holder::Unknown if !options.takeover => {
+                    return Err(Error::refused(format!(
+                        "the pool is already mounted on host {} (process {}); unmount it there, or mount with -o takeover if that host is down",
+                        printable(lease.host.as_bytes()),
+                        lease.pid
+                    )));
+                }
+                _ => {}
+            }
+        }
+        survey.passed_over.iter().for_each(|reason| log::warn!("{reason}"));
+        let mut members = pool.members.write();
+        for disk in &survey.disks {
+            members.seats.insert(disk.id, Seat::new(pool.id, disk.id, Arc::clone(&disk.drive)));
+            if let Some(member) = members.roster.member_mut(disk.id) {
+                member.path = disk.drive.path.as_os_str().as_bytes().to_vec();
+            }
+            if !disk.found.is_whole() {
+                disk.drive.count_damage();
+            }
+        }
+        drop(members);
+        *pool.stale_leases.lock() = survey.disks.iter().map(|disk| (disk.id, disk.found.lease.clone())).collect();
+        Ok(Arc::new(pool))
+    }
+
+    /// Puts this process's lease on every disk. It is the first write of a mount, made only once
+    /// the pool is known to be fit for writing.
+    pub(crate) fn claim(&self) -> Result<()> {
+        let seen = std::mem::take(&mut *self.stale_leases.lock());
+        let start = |seat: &Seat| {
+            let (lease, stale) = (self.lease.clone(), seen.get(&seat.id).cloned().flatten());
+            let marker = Arc::clone(&seat.marker);
+            seat.drive.probe(move |disk| {
+                let present = Lease::read(disk);
+                if present.is_some() && present != stale {
+                    return Err(ErrorKind::AlreadyExists.into());
+                }
+                if disk.len(&marker).is_err() && super::survey::Found::read(disk)?.identity.is_some() {
+                    crate::disk::store::put(disk, &marker, &[])?;
+                }
+                disk.len(&marker)?;
+                disk.remove(lease::NAME).and_then(|()| lease.write(disk))
+            })
+        };
+        let pending: Vec<_> = self.seats().iter().map(start).collect();
+        let outcomes: Vec<_> = pending.into_iter().map(Pending::wait).collect();
+        let contested = outcomes
+            .iter()
+            .any(|outcome| outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::AlreadyExists));
+        // Another host may have come and gone since the survey, leaving no lease but a new epoch.
+        let drives: Vec<_> = self.seats().into_iter().map(|seat| seat.drive).collect();
+        if contested || Survey::of(&drives)?.roster.stamp != self.members.read().roster.stamp {
+            return Err(busy(None));
+        }
+        Ok(())
+    }
+
+    /// Gives up the lease and the locks. A disk that does not answer is left behind.
+    pub(crate) fn release(&self) {
+        let start = |seat: &Seat| {
+            let lease = (!self.options.read_only).then(|| self.lease.clone());
+            seat.drive.probe(move |disk| {
+                let removed =
+                    if lease.is_some() && Lease::read(disk) == lease { disk.remove(lease::NAME) } else { Ok(()) };
+                disk.forget(None);
+                disk.lock(Lock::Released);
+                removed
+            })
+        };
+        let pending: Vec<_> = self.seats().iter().map(start).collect();
+        let deadline = Instant::now() + Duration::from_secs(5);
+        pending.iter().for_each(|released| drop(released.wait_until(deadline)));
+    }
+
+    /// The members that cannot be read.
+    pub(crate) fn absentees(&self) -> Vec<Member> {
+        let members = self.members.read();
+        let absent = |member: &&Member| !members.condition(member.id).is_some_and(Condition::readable);
+        members.roster.members.iter().filter(absent).cloned().collect()
+    }
+
+    /// For example "2 disks missing: /a (disk 0), /b (disk 5)".
+    pub(crate) fn describe_absentees(&self) -> String {
+        let absent: Vec<_> = self.absentees().iter().map(Member::to_string).collect();
+        format!("{} missing: {}", count(absent.len(), "disk"), absent.join(", "))
+    }
+
+    /// Refuses to go on with more disks missing than the pool tolerates.
+    pub(crate) fn require_tolerable(&self) -> Result<()> {
+        if self.readable_margin() >= 0 {
+            return Ok(());
+        }
+        Err(Error::new(
+            libc::EROFS,
+            format!(
+                "{}. That is more than the tolerance of {}. Bring them back, or mount with -o ro, which salvages what it can",
+                self.describe_absentees(),
+                self.margin(|_, _| false)
+            ),
+        ))
+    }
+}
+
+fn all_local(drives: &[Arc<Drive>]) -> bool {
+    drives.iter().all(|drive| drive.space().is_some_and(|(_, space)| space.local))
+}

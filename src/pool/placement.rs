@@ -1,0 +1,152 @@
+//! Which disks a new segment goes to, and where a shard moves.
+
+use super::roster::{DiskId, Domain, Member, Roster, Tenure, crowding};
+use super::space::Share;
+use super::{Placement, Policy, Pool, Segment};
+use crate::code::{self, Layout, Spec};
+use crate::disk::Condition;
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
+
+/// The first `width` disks that do not crowd a domain.
+fn first_fitting<'a>(disks: impl Iterator<Item = (DiskId, Domain<'a>)>, width: usize, crowding: usize) -> Vec<DiskId> {
+    let mut taken = BTreeMap::new();
+    let fits = |(_, domain): &(DiskId, Domain<'a>)| {
+        let count = taken.entry(*domain).or_insert(0);
+        *count += 1;
+        *count <= crowding
+    };
+    disks.filter(fits).map(|(id, _)| id).take(width).collect()
+}
+
+pub(super) fn fixed_map(roster: &Roster, width: usize) -> Vec<DiskId> {
+    first_fitting(roster.staying().map(|member| (member.id, member.failure_domain())), width, roster.crowding(width))
+}
+
+/// The layout asked for, or the default for disks in domains of these sizes: the widest that
+/// survives the loss of a domain, if any does.
+pub(crate) fn choose_layout(
+    spec: Option<&Spec>,
+    mds: Option<usize>,
+    domain_sizes: &[usize],
+) -> Result<Layout, code::Error> {
+    let disks = domain_sizes.iter().sum();
+    let plain = Layout::choose(spec, mds, disks)?;
+    let survives = |layout: &Layout| crowding(domain_sizes, layout.width) <= layout.tolerance;
+    if spec.is_some() || survives(&plain) {
+        return Ok(plain);
+    }
+    Ok((2..plain.width)
+        .rev()
+        .filter_map(|width| Layout::choose(None, mds, width).ok())
+        .find(survives)
+        .filter(|_| domain_sizes.len() > 1)
+        .unwrap_or(plain))
+}
+
+/// Sound disks first, and among them the emptiest, which wastes the least on disks of mixed sizes.
+fn preference(share: &Share<'_>) -> (Condition, Reverse<u64>) {
+    (share.condition.unwrap_or(Condition::Hung), Reverse(share.free))
+}
+
+impl Pool {
+    /// The disk of each slot. Absent disks are taken only where sound ones cannot keep the stripe
+    /// spread over the domains; they catch up later.
+    pub(super) fn place(&self, roster: &Roster, policy: &Policy) -> Vec<DiskId> {
+        let width = policy.shape.layout.width;
+        if policy.placement == Placement::Fixed {
+            return fixed_map(roster, width);
+        }
+        let turn = self.turn.fetch_add(1, Ordering::Relaxed);
+        let mut shares = self.shares(roster);
+        // Segments placed before the disks have reported the last ones should still differ.
+        let ties = turn as usize * width % shares.len().max(1);
+        shares.rotate_left(ties);
+        shares.sort_by_key(preference);
+        let mut disks =
+            first_fitting(shares.iter().map(|share| (share.id, share.domain)), width, roster.crowding(width));
+        // Within a cycle of `width` segments every disk plays every slot once, and the step puts
+        // the data of consecutive segments on different disks. Each cycle is shuffled anew, so
+        // that a disk's repair groups fall on ever different neighbours.
+        disks.sort_unstable();
+        fastrand::Rng::with_seed(u64::from(roster.stamp.epoch) << 32 ^ (turn / width as u64)).shuffle(&mut disks);
+        let coprime =
+            |step: &usize| (2..=*step).all(|factor| !step.is_multiple_of(factor) || !width.is_multiple_of(factor));
+        let step = (width.div_ceil(2)..).find(coprime).unwrap_or(1);
+        let shift = (turn % width as u64) as usize * step % disks.len().max(1);
+        disks.rotate_left(shift);
+        disks
+    }
+
+    /// The best online disk for `slot` that holds no other slot of `disks`, and crowds no domain.
+    fn destination<'a>(
+        shares: &'a [Share<'a>],
+        roster: &Roster,
+        disks: &[DiskId],
+        slot: usize,
+        limit: usize,
+    ) -> Option<&'a Share<'a>> {
+        let others =
+            || disks.iter().enumerate().filter(|(other, _)| *other != slot).filter_map(|(_, &id)| roster.member(id));
+        let fits = |share: &&Share<'_>| {
+            share.condition == Some(Condition::Online)
+                && !disks.contains(&share.id)
+                && others().filter(|member| member.failure_domain() == share.domain).count() < limit
+        };
+        shares.iter().filter(fits).min_by_key(|share| preference(share))
+    }
+
+    /// Where each slot that is missing, or on a leaving disk, can be written now.
+    pub(crate) fn mending_moves(&self, segment: &Segment) -> Vec<(usize, DiskId)> {
+        let roster = self.roster();
+        let mut disks = segment.record.disks.clone();
+        let limit = roster.crowding(disks.len()).max(segment.record.crowding as usize);
+        let online = |id| self.condition(id) == Some(Condition::Online);
+        let mut moves = Vec::new();
+        for slot in 0..disks.len() {
+            let mut heir = roster.member(disks[slot]);
+            for _ in 0..roster.members.len() {
+                let Some(Tenure::ReplacedBy(next)) = heir.map(|member| member.tenure) else { break };
+                heir = roster.member(next);
+            }
+            let target = match heir.filter(|member| member.stays()).map(|member| member.id) {
+                Some(id) if id == disks[slot] => Some(id).filter(|_| segment.record.missing.contains(&slot)),
+                Some(id) if !disks.contains(&id) => Some(id),
+                _ => Self::destination(&self.shares(&roster), &roster, &disks, slot, limit).map(|share| share.id),
+            };
+            if let Some(target) = target.filter(|&id| online(id)) {
+                disks[slot] = target;
+                moves.push((slot, target));
+            }
+        }
+        moves
+    }
+
+    /// Moves that spread a segment better over the domains, or even out the disks' free space.
+    pub(crate) fn balancing_moves(&self, segment: &Segment) -> Vec<(usize, DiskId)> {
+        if self.policy().placement == Placement::Fixed {
+            return Vec::new();
+        }
+        let roster = self.roster();
+        let shares = self.shares(&roster);
+        let mut disks = segment.record.disks.clone();
+        let limit = roster.crowding(disks.len());
+        let source =
+            |id| shares.iter().find(|share| share.id == id && share.condition.is_some_and(Condition::readable));
+        let mut order: Vec<_> = (0..disks.len()).filter_map(|slot| Some((slot, source(disks[slot])?))).collect();
+        order.sort_by_key(|(_, share)| share.free);
+        let mut moves = Vec::new();
+        for (slot, from) in order {
+            let Some(to) = Self::destination(&shares, &roster, &disks, slot, limit) else { continue };
+            let neighbours =
+                disks.iter().filter(|&&id| roster.member(id).map(Member::failure_domain) == Some(from.domain)).count();
+            let shard = segment.shard_len(slot);
+            if to.free > shard + if neighbours > limit { shard } else { from.free + shard / 2 } {
+                disks[slot] = to.id;
+                moves.push((slot, to.id));
+            }
+        }
+        moves
+    }
+}

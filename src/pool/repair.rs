@@ -1,0 +1,185 @@
+//! Work on whole segments behind users' reads: verifying, rebuilding, reading, and listing shards.
+
+use super::fetch::{Purpose, Request};
+use super::{DiskId, FileId, Piece, Pool, Seat, Segment, Slice};
+use crate::base::error::Result;
+use crate::disk::frame::{STORED_UNIT, units_covering};
+use crate::disk::{Access, Lane, Pending, store};
+use std::collections::BTreeSet;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// Background calls move this much, so that a user's read waits for little more than one seek.
+const CHUNK_UNITS: u64 = 64;
+
+fn chunks(segment: &Segment) -> impl Iterator<Item = Range<u64>> {
+    let units = segment.role_units();
+    (0..units).step_by(CHUNK_UNITS as usize).map(move |start| start..units.min(start + CHUNK_UNITS))
+}
+
+impl Pool {
+    /// The slots whose shard does not verify on the medium. Slots on absent disks are not judged.
+    pub(crate) fn verify(&self, segment: &Segment) -> Vec<usize> {
+        let mut pending = Vec::new();
+        for (slot, &disk) in segment.record.disks.iter().enumerate() {
+            let Some(seat) = self.seat(disk).filter(|_| !segment.record.missing.contains(&slot)) else { continue };
+            let spoilt = Arc::new(std::sync::atomic::AtomicBool::new(false));
+            let spans = segment.shape.roles[slot]
+                .iter()
+                .flat_map(|&role| chunks(segment).map(move |units| segment.span(self.id, role, units)));
+            for (index, span) in spans.enumerate() {
+                let spoilt = Arc::clone(&spoilt);
+                let read = seat.drive.call(Lane::Background, Access::Read(span.stored_len()), move |disk| {
+                    use std::sync::atomic::Ordering::Relaxed;
+                    if index == 0 {
+                        disk.forget(Some(&span.name));
+                    }
+                    // One error settles it, and counts once against the disk.
+                    if spoilt.load(Relaxed) {
+                        Ok(())
+                    } else {
+                        span.read(disk).map(drop).inspect_err(|_| spoilt.store(true, Relaxed))
+                    }
+                });
+                pending.push((slot, read));
+            }
+        }
+        let damaged = |(slot, read): (usize, Pending<()>)| {
+            read.wait().err().filter(|error| error.kind() != io::ErrorKind::TimedOut).map(|_| slot)
+        };
+        pending.into_iter().filter_map(damaged).collect::<BTreeSet<_>>().into_iter().collect()
+    }
+
+    /// Counts an error on each readable disk whose label is not whole.
+    pub(crate) fn verify_labels(&self) {
+        let drives: Vec<_> =
+            self.seats().into_iter().map(|seat| seat.drive).filter(|drive| drive.condition().readable()).collect();
+        for (drive, found) in drives.iter().zip(super::survey::read_all(&drives)) {
+            // A disk that has only just joined has no copies yet.
+            if found.is_ok_and(|found| !found.is_whole()) && !self.epoch_is_due() {
+                drive.count_damage();
+            }
+        }
+    }
+
+    /// The whole of some roles.
+    fn read_roles(&self, segment: &Arc<Segment>, roles: &[usize]) -> Result<Vec<Vec<u8>>> {
+        let requests: Vec<_> = chunks(segment)
+            .map(|units| Request { segment: Arc::clone(segment), roles: roles.to_vec(), units })
+            .collect();
+        let mut whole = vec![Vec::new(); roles.len()];
+        for chunk in self.fetch(&requests, Purpose::Upkeep) {
+            whole.iter_mut().zip(chunk?).for_each(|(role, bytes)| role.extend(bytes));
+        }
+        Ok(whole)
+    }
+
+    /// All the bytes that were written to a segment.
+    pub(crate) fn read_segment(&self, segment: &Arc<Segment>) -> Result<Vec<u8>> {
+        let roles = self.read_roles(segment, &(0..segment.shape.data_blocks()).collect::<Vec<_>>())?;
+        let mut bytes = Vec::with_capacity(segment.record.len as usize);
+        for piece in segment.pieces(0..segment.record.len)? {
+            bytes.extend_from_slice(&roles[piece.role][piece.rows.start as usize..piece.rows.end as usize]);
+        }
+        Ok(bytes)
+    }
+
+    /// The pieces end to end, without counting as users' reads.
+    pub(crate) fn read_quietly(&self, pieces: &[Piece]) -> Result<Vec<u8>> {
+        let request = |piece: &Piece| Request {
+            segment: Arc::clone(&piece.segment),
+            roles: vec![piece.role],
+            units: units_covering(&piece.rows),
+        };
+        let mut bytes = Vec::new();
+        for (piece, roles) in
+            pieces.iter().zip(self.fetch(&pieces.iter().map(request).collect::<Vec<_>>(), Purpose::Upkeep))
+        {
+            bytes.extend_from_slice(&Slice::of_rows(
+                Arc::new(roles?.remove(0)),
+                units_covering(&piece.rows).start,
+                &piece.rows,
+            ));
+        }
+        Ok(bytes)
+    }
+
+    /// Writes slots durably to the given disks, copying what verifies and rebuilding the rest.
+    /// Returns the segment with those that succeeded, and their number. The old shard stays until the new is whole.
+    pub(crate) fn rebuild(&self, segment: &Arc<Segment>, moves: &[(usize, DiskId)]) -> Result<(Segment, usize)> {
+        let roles: Vec<usize> = moves.iter().flat_map(|&(slot, _)| segment.shape.roles[slot].iter().copied()).collect();
+        let mut contents = roles.iter().zip(self.read_roles(segment, &roles)?);
+        let (mut rebuilt, mut written) = (Segment::clone(segment), 0);
+        for &(slot, disk) in moves {
+            let framed = contents
+                .by_ref()
+                .take(segment.shape.roles[slot].len())
+                .map(|(&role, bytes)| segment.salt(self.id, role).frame(0, &bytes));
+            let shard = framed.collect::<Vec<_>>().concat();
+            if self.seat(disk).is_some_and(|seat| write_gently(&seat, &segment.record.file.name(), shard).is_ok()) {
+                written += 1;
+                rebuilt.record.disks[slot] = disk;
+                rebuilt.record.missing.retain(|&missing| missing != slot);
+            }
+        }
+        rebuilt.record.crowding = self.roster().crowding_of(&rebuilt.record.disks);
+        Ok((rebuilt, written))
+    }
+
+    /// The folders of shards on a disk.
+    pub(crate) fn shard_folders(seat: &Seat) -> Pending<Vec<u64>> {
+        seat.drive
+            .probe(|disk| Ok(disk.list("data")?.iter().filter_map(|name| u64::from_str_radix(name, 16).ok()).collect()))
+    }
+
+    /// The shards in one folder. Drafts that a crash left are deleted on the way, and so is the
+    /// folder if it is empty and of an earlier mount. No repair may be under way.
+    pub(crate) fn shards_in(&self, seat: &Seat, folder: u64) -> Pending<BTreeSet<FileId>> {
+        let finished = folder + 1 < FileId(self.next_id.load(std::sync::atomic::Ordering::Relaxed)).folder();
+        let marker = Arc::clone(&seat.marker);
+        seat.drive.call(Lane::Background, Access::Probe, move |disk| {
+            let path = format!("data/{folder:x}");
+            let names = disk.list(&path)?;
+            // An absent disk also lists nothing, and must not be taken for one that lost its shards.
+            disk.len(&marker)?;
+            let id = |name: &str| {
+                u64::from_str_radix(name, 16).ok().map(FileId).filter(|id| id.name() == format!("{path}/{name}"))
+            };
+            for draft in names.iter().filter_map(|name| id(name.strip_suffix(&store::draft_of(""))?)) {
+                let _ = disk.remove(&store::draft_of(&draft.name()));
+            }
+            if names.is_empty() && finished {
+                let _ = disk.remove(&path);
+            }
+            Ok(names.iter().filter_map(|name| id(name)).collect())
+        })
+    }
+}
+
+/// Replaces a file in steps small enough to let users' reads in between.
+fn write_gently(seat: &Seat, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+    const STEP: usize = CHUNK_UNITS as usize * STORED_UNIT;
+    let bytes = Arc::new(bytes);
+    for start in (0..bytes.len()).step_by(STEP) {
+        let (bytes, name, drive) = (Arc::clone(&bytes), name.to_owned(), Arc::clone(&seat.drive));
+        let end = bytes.len().min(start + STEP);
+        let step = seat.write(Lane::Background, end - start, move |disk| {
+            let draft = store::draft_of(&name);
+            let write = || {
+                if start == 0 {
+                    store::begin(disk, &draft)?;
+                }
+                disk.append(&draft, start as u64, &bytes[start..end])?;
+                if end == bytes.len() {
+                    store::promote(disk, &name)?;
+                    let _ = drive.measure_space(disk);
+                }
+                Ok(())
+            };
+            store::or_discard(disk, &draft, write())
+        });
+        step.wait()?;
+    }
+    Ok(())
+}

@@ -1,0 +1,200 @@
+//! Reading the labels of some directories, and deciding which epoch is in force.
+
+use super::label::{self, Label, Unreadable};
+use super::lease::Lease;
+use super::roster::{DiskId, PoolId, Roster, Stamp};
+use crate::base::error::{Error, Result};
+use crate::base::text::shown;
+use crate::disk::{Disk, Drive, store};
+use std::io;
+use std::sync::Arc;
+
+/// What one directory holds at its top.
+#[derive(Default)]
+pub(super) struct Found {
+    pub names: Vec<String>,
+    pub identity: Option<(PoolId, DiskId)>,
+    pub proposed: Option<Roster>,
+    pub confirmed: Option<Roster>,
+    pub has_marker: bool,
+    pub newer: Option<(u32, u64)>,
+    pub lease: Option<Lease>,
+}
+
+impl Found {
+    pub(super) fn read(disk: &dyn Disk) -> io::Result<Self> {
+        let mut found = Self { names: disk.list("")?, ..Self::default() };
+        let mut read_errors = Vec::new();
+        let copies = [label::PROPOSED, label::CONFIRMED].map(|name| {
+            found.names.iter().find(|present| *present == name)?;
+            let bytes = store::get(disk, name, label::BYTES_MAX).map_err(|error| read_errors.push(error)).ok()?;
+            let label = Label::from_bytes(&bytes);
+            if let Err(Unreadable::Newer { version, features }) = label {
+                found.newer = Some((version, features));
+            }
+            label.ok()
+        });
+        if read_errors.len() == copies.len() {
+            return Err(read_errors.swap_remove(0));
+        }
+        let markers: Vec<_> = found.names.iter().filter_map(|name| label::parse_marker(name)).collect();
+        // The marker outranks a label, whose bytes may have been swapped with another disk's.
+        found.identity = match markers[..] {
+            [only] => Some(only),
+            _ => copies.iter().flatten().next_back().map(|label| (label.pool, label.disk)),
+        };
+        found.has_marker = found.identity.is_some_and(|identity| markers.contains(&identity));
+        [found.proposed, found.confirmed] = copies.map(|copy| {
+            copy.filter(|label| Some((label.pool, label.disk)) == found.identity).map(|label| label.roster)
+        });
+        found.lease = Lease::read(disk);
+        Ok(found)
+    }
+
+    pub(super) fn is_whole(&self) -> bool {
+        self.has_marker && self.proposed.is_some() && self.confirmed.is_some()
+    }
+}
+
+pub(super) struct Labelled {
+    pub drive: Arc<Drive>,
+    pub id: DiskId,
+    pub found: Found,
+    /// The epoch that this disk takes to be in force.
+    pub stamp: Option<Stamp>,
+}
+
+pub(super) struct Survey {
+    pub pool: PoolId,
+    pub roster: Roster,
+    pub last_epoch: u32,
+    /// The members that were found, in order of id.
+    pub disks: Vec<Labelled>,
+    /// Why each other directory is not used.
+    pub passed_over: Vec<String>,
+}
+
+pub(super) fn read_all(drives: &[Arc<Drive>]) -> Vec<io::Result<Found>> {
+    let start = |drive: &Arc<Drive>| {
+        let measured = Arc::clone(drive);
+        drive.probe(move |disk| measured.measure_space(disk).and_then(|_| Found::read(disk)))
+    };
+    let pending: Vec<_> = drives.iter().map(start).collect();
+    pending.into_iter().map(|found| found.wait()).collect()
+}
+
+impl Survey {
+    pub(super) fn of(drives: &[Arc<Drive>]) -> Result<Self> {
+        let mut pool = None;
+        let mut disks: Vec<Labelled> = Vec::new();
+        let mut passed_over = Vec::new();
+        for (drive, found) in drives.iter().zip(read_all(drives)) {
+            let path = shown(&drive.path);
+            let found = match found {
+                Ok(found) => found,
+                Err(error) => {
+                    passed_over.push(format!("{path} cannot be read: {error}"));
+                    continue;
+                }
+            };
+            if let Some((version, features)) = found.newer {
+                return Err(Error::refused(format!(
+                    "{path} has a newer format (version {version}, features {features:#x}) than this batchfs reads (version {}); upgrade batchfs",
+                    label::FORMAT_VERSION
+                )));
+            }
+            let Some((of_pool, id)) = found.identity else {
+                passed_over.push(format!("{path} has no batchfs label, and is left untouched"));
+                continue;
+            };
+            if *pool.get_or_insert(of_pool) != of_pool {
+                let first = shown(&disks[0].drive.path);
+                return Err(Error::refused(format!(
+                    "{first} and {path} belong to two different pools; name the disks of one pool only"
+                )));
+            }
+            if let Some(twin) = disks.iter().find(|disk| disk.id == id) {
+                let twin = shown(&twin.drive.path);
+                return Err(Error::refused(format!(
+                    "{twin} and {path} are both disk {id}; one is a copy, so leave it out"
+                )));
+            }
+            disks.push(Labelled { drive: Arc::clone(drive), id, found, stamp: None });
+        }
+        disks.sort_by_key(|disk| disk.id);
+        let (Some(pool), Some(roster)) = (pool, elect(&mut disks)) else {
+            let first = passed_over.first().map_or("every label is damaged", String::as_str);
+            return Err(Error::new(libc::ENODEV, format!("no pool found: {first}; `batchfs create` makes a pool")));
+        };
+        let proposals = disks.iter().filter_map(|disk| disk.found.proposed.as_ref());
+        let last_epoch = proposals.map(|proposal| proposal.stamp.epoch).fold(roster.stamp.epoch, u32::max);
+        let mut survey = Self { pool, roster, last_epoch, disks, passed_over };
+        survey.reconcile()?;
+        Ok(survey)
+    }
+
+    /// Refuses disks that were written apart, and brings the roster up to date with the rest.
+    fn reconcile(&mut self) -> Result<()> {
+        let roster = &mut self.roster;
+        self.disks.retain(|disk| {
+            let known = roster.member(disk.id).is_some();
+            if !known {
+                self.passed_over.push(format!(
+                    "{} is no longer a member of the pool, and is left untouched",
+                    shown(&disk.drive.path)
+                ));
+            }
+            known
+        });
+        let apart = |disk: &&Labelled| {
+            disk.stamp.zip(roster.member(disk.id)).is_some_and(|(stamp, member)| !member.may_hold(stamp))
+        };
+        let (theirs, ours): (Vec<_>, Vec<_>) = self.disks.iter().partition(apart);
+        if !theirs.is_empty() {
+            let list =
+                |disks: Vec<&Labelled>| disks.iter().map(|disk| shown(&disk.drive.path)).collect::<Vec<_>>().join(", ");
+            return Err(Error::refused(format!(
+                "these disks were written apart and cannot be merged: [{}] and [{}]. Nothing was changed. Mount each set alone with -o ro, keep one, and replace the other's disks",
+                list(ours),
+                list(theirs)
+            )));
+        }
+        // A proposal that no disk here confirmed may still have been confirmed by an absent one.
+        let open_proposals = self.disks.iter().filter_map(|disk| disk.found.proposed.as_ref());
+        for proposal in open_proposals.filter(|proposal| proposal.stamp > self.roster.stamp).collect::<Vec<_>>() {
+            for (offered, member) in
+                proposal.members.iter().flat_map(|member| member.offered.iter().map(|&stamp| (stamp, member.id)))
+            {
+                if let Some(member) = self.roster.member_mut(member).filter(|member| !member.may_hold(offered)) {
+                    member.offered.push(offered);
+                }
+            }
+        }
+        for disk in &self.disks {
+            if let Some((stamp, member)) = disk.stamp.zip(self.roster.member_mut(disk.id)) {
+                member.settle(stamp);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The newest confirmed roster. Where a disk's confirmed copy is damaged its proposed copy stands
+/// in, unless another disk shows that the proposal was never put in force.
+fn elect(disks: &mut [Labelled]) -> Option<Roster> {
+    let unconfirmed = |found: &Found| match (&found.proposed, &found.confirmed) {
+        (Some(proposed), Some(confirmed)) if proposed.stamp != confirmed.stamp => Some(proposed.stamp),
+        _ => None,
+    };
+    let abandoned: Vec<Stamp> = disks.iter().filter_map(|disk| unconfirmed(&disk.found)).collect();
+    let mut newest: Option<&Roster> = None;
+    for disk in disks {
+        let stand_in = disk.found.proposed.as_ref().filter(|proposal| !abandoned.contains(&proposal.stamp));
+        let roster = disk.found.confirmed.as_ref().or(stand_in);
+        disk.stamp = roster.map(|roster| roster.stamp);
+        if disk.stamp > newest.map(|roster| roster.stamp) {
+            newest = roster;
+        }
+    }
+    newest.cloned()
+}
