@@ -1,0 +1,59 @@
+//! Merging runs, so that a lookup visits few of them and deleted records give their space back.
+
+use super::merge::Merge;
+use super::mirror::Shelf;
+use super::run::Run;
+use crate::base::error::{Error, Result};
+use std::sync::Arc;
+
+/// Merging fewer runs than this at a time would rewrite the same records too often.
+const FAN_IN: usize = 3;
+/// An idle pool keeps metadata up to this size in a single run.
+const SMALL_BYTES: u64 = 4 << 20;
+
+pub(crate) struct Compaction {
+    shelf: Arc<Shelf>,
+    /// Neighbouring runs, the newest first.
+    pub(super) inputs: Vec<Arc<Run>>,
+    oldest: bool,
+}
+
+impl Compaction {
+    pub(super) fn plan(shelf: &Arc<Shelf>, runs: &[Arc<Run>], idle: bool) -> Option<Self> {
+        let total: u64 = runs.iter().map(|run| run.bytes()).sum();
+        let churn: u64 = runs.iter().map(|run| run.record.churn).sum();
+        let range = if idle && runs.len() > 1 && (total <= SMALL_BYTES || churn >= total / 4) {
+            0..runs.len()
+        } else {
+            // A tier is a stretch in which no run outweighs the newer ones twice over. Sizes then
+            // grow geometrically, and the number of runs with the logarithm of the total.
+            let tier = |start: usize| {
+                let mut newer = runs[start].bytes();
+                let joins = |run: &&Arc<Run>| {
+                    let joins = run.bytes() <= 2 * newer;
+                    newer += run.bytes();
+                    joins
+                };
+                start..start + 1 + runs[start + 1..].iter().take_while(joins).count()
+            };
+            (0..runs.len()).map(tier).find(|tier| tier.len() >= FAN_IN)?
+        };
+        Some(Self { shelf: Arc::clone(shelf), oldest: range.end == runs.len(), inputs: runs[range].to_vec() })
+    }
+
+    /// Writes the merged run to the mirrors that have room. It holds no lock, so commits go on.
+    pub(crate) fn run(&self) -> Result<Option<Arc<Run>>> {
+        let pool = &self.shelf.pool;
+        let needed: u64 = self.inputs.iter().map(|run| run.bytes()).sum();
+        let mirrors: Vec<_> = pool.roster().mirrors.iter().filter_map(|&disk| pool.seat(disk)).collect();
+        if mirrors.iter().any(|seat| seat.drive.space().is_some_and(|(_, space)| space.free < needed)) {
+            return Err(Error::new(libc::ENOSPC, "no room to compact the metadata"));
+        }
+        match Run::write(&self.shelf, &mirrors, Merge::new(std::iter::empty(), &self.inputs, None)?, self.oldest)? {
+            Some(run) if run.file.copy_count() < mirrors.len().max(1) => {
+                Err(Error::io("a mirror failed during compaction"))
+            }
+            merged => Ok(merged),
+        }
+    }
+}
