@@ -1,0 +1,84 @@
+//! Reading and setting an inode's attributes.
+
+use super::schema::{Ino, Inode, SIZE_MAX, Time};
+use super::{Fs, fail};
+use crate::base::error::Result;
+
+const DAY_S: i64 = 24 * 60 * 60;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Update {
+    pub mode: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<Time>,
+    pub mtime: Option<Time>,
+    pub drop_privileges: bool,
+}
+
+/// The `relatime` rule.
+pub(super) fn atime_is_stale(inode: &Inode) -> bool {
+    let now = Time::now();
+    let changed_since = |time: Time| inode.atime <= time && time <= now;
+    changed_since(inode.mtime) || changed_since(inode.ctime) || now.seconds.saturating_sub(inode.atime.seconds) >= DAY_S
+}
+
+impl Fs {
+    pub(crate) fn attributes(&self, ino: Ino) -> Result<Inode> {
+        self.state.read().inode(ino)
+    }
+
+    pub(crate) fn update(&self, ino: Ino, update: Update) -> Result<Inode> {
+        self.operate(None, |state| {
+            let mut inode = state.inode(ino)?;
+            inode.ctime = Time::now();
+            if let Some(size) = update.size {
+                inode.require_file()?;
+                if size > SIZE_MAX {
+                    return fail(libc::EFBIG);
+                }
+                state.punch(ino, &mut inode, size..u64::MAX)?;
+                (inode.size, inode.mtime) = (size, inode.ctime);
+            }
+            if update.drop_privileges && !inode.is_directory() {
+                inode.drop_privileges();
+            }
+            if let Some(mode) = update.mode {
+                inode.mode = inode.kind() | mode & 0o7777;
+                state.apply_mode_to_acl(ino, &mut inode)?;
+            }
+            inode.uid = update.uid.unwrap_or(inode.uid);
+            inode.gid = update.gid.unwrap_or(inode.gid);
+            inode.atime = update.atime.unwrap_or(inode.atime);
+            if let Some(mtime) = update.mtime {
+                inode.mtime = mtime;
+                self.holds.lock().set_time_pinned(ino, true);
+            }
+            state.tree.put(ino.key(), &inode);
+            Ok(inode)
+        })
+    }
+
+    /// Records a read. Failing to is no reason to fail the read.
+    pub(crate) fn note_access(&self, ino: Ino) {
+        let due = |state: &super::State| {
+            state.fault.is_none()
+                && !state.memory_is_full()
+                && state.inode(ino).is_ok_and(|inode| atime_is_stale(&inode))
+        };
+        if due(&self.state.read()) {
+            let _ = self.change(|state| state.amend(ino, |inode| inode.atime = Time::now()));
+        }
+    }
+}
+
+impl Inode {
+    pub(super) fn require_file(&self) -> Result<()> {
+        match self.kind() {
+            libc::S_IFREG => Ok(()),
+            libc::S_IFDIR => fail(libc::EISDIR),
+            _ => fail(libc::EINVAL),
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! The records of segments, and the settings that the pool works by.
+
+use super::State;
+use super::schema::{Config, Counters, Setting, Table};
+use crate::base::error::{Error, Result};
+use crate::code::Layout;
+use crate::pool::segment::SegmentRecord;
+use crate::pool::{LayoutId, Policy, Segment, SegmentId, Shape, Tally};
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+/// Long scans let go of the lock after this many records.
+pub(super) const PAGE: usize = 1024;
+
+impl State {
+    /// Reads the layouts and the settings, and hands them to the pool.
+    pub(super) fn load_settings(&mut self) -> Result<()> {
+        self.tree.scan(Table::Layout.starting(0), |key, bytes| {
+            let id = LayoutId(key.1 as u32);
+            let layout = Layout::from_bytes(bytes).map_err(|error| Error::io(error.to_string()))?;
+            self.shapes.insert(id, Shape::new(id, layout));
+            Ok(ControlFlow::Continue(()))
+        })?;
+        let config: Config =
+            self.tree.get(Setting::Config.key())?.ok_or_else(|| Error::io("the metadata has no settings"))?;
+        self.pool.set_policy(Policy {
+            shape: self.shape(config.layout)?,
+            placement: config.placement,
+            block: config.block,
+        });
+        self.pool.set_tally(self.tree.get(Setting::Tally.key())?.unwrap_or_default());
+        Ok(())
+    }
+
+    fn shape(&self, id: LayoutId) -> Result<Arc<Shape>> {
+        self.shapes.get(&id).cloned().ok_or_else(|| Error::io(format!("layout {} is not in the metadata", id.0)))
+    }
+
+    /// The stored shape that equals `layout`, or a new one.
+    pub(super) fn shape_for(&self, layout: Layout) -> Arc<Shape> {
+        let bytes = layout.to_bytes();
+        let known = self.shapes.values().find(|shape| shape.layout.to_bytes() == bytes).cloned();
+        known.unwrap_or_else(|| {
+            Shape::new(LayoutId(self.shapes.keys().next_back().map_or(0, |last| last.0 + 1)), layout)
+        })
+    }
+
+    pub(super) fn adopt_policy(&mut self, policy: Policy) {
+        let shape = &policy.shape;
+        self.tree.put_bytes(Table::Layout.key(shape.id.0.into(), 0), shape.layout.to_bytes());
+        self.tree
+            .put(Setting::Config.key(), &Config { layout: shape.id, placement: policy.placement, block: policy.block });
+        self.shapes.insert(shape.id, Arc::clone(shape));
+        self.pool.set_policy(policy);
+    }
+
+    pub(super) fn counters(&self) -> Result<Counters> {
+        Ok(self.tree.get(Setting::Counters.key())?.unwrap_or_default())
+    }
+
+    pub(super) fn count(&mut self, change: impl FnOnce(&mut Counters)) -> Result<Counters> {
+        let mut counters = self.counters()?;
+        change(&mut counters);
+        self.tree.put(Setting::Counters.key(), &counters);
+        Ok(counters)
+    }
+
+    fn attach(&self, id: SegmentId, record: SegmentRecord) -> Result<Arc<Segment>> {
+        let shape = self.shape(record.layout)?;
+        Segment::new(id, record, shape).map(Arc::new)
+    }
+
+    pub(super) fn segment(&self, id: SegmentId) -> Result<Option<Arc<Segment>>> {
+        self.tree.get(id.key())?.map(|record| self.attach(id, record)).transpose()
+    }
+
+    /// A page of segments, from id `first` on.
+    pub(super) fn segments(&self, first: u64) -> Result<Vec<Arc<Segment>>> {
+        let records = self.tree.list(Table::Segment.starting(first), PAGE)?;
+        records.into_iter().map(|(key, record)| self.attach(SegmentId(key.1), record)).collect()
+    }
+
+    pub(super) fn usage(&self, id: SegmentId) -> Result<u64> {
+        Ok(self.tree.get(Table::Usage.key(id.0, 0))?.unwrap_or(0))
+    }
+
+    /// Adds, changes or drops a segment's record. The pool's tally does not roll back, so nothing
+    /// that can fail may follow this in a transaction.
+    pub(super) fn swap_segment(&mut self, old: Option<&Segment>, new: Option<&Segment>) {
+        let mut tally = Tally::clone(&self.pool.tally());
+        if let Some(old) = old {
+            tally.remove(old);
+            self.tree.delete(old.id.key());
+            self.tree.delete(old.record.file.key());
+        }
+        if let Some(new) = new {
+            tally.add(new);
+            self.tree.put(new.id.key(), &new.record);
+            self.tree.put(new.record.file.key(), &new.id);
+        }
+        self.tree.put(Setting::Tally.key(), &tally);
+        self.pool.set_tally(tally);
+    }
+}
+
+impl super::Fs {
+    /// Visits the segments from id `first` on, holding no lock meanwhile, until `visit` says false.
+    /// What it is given may be out of date by then.
+    pub(super) fn each_segment(
+        &self,
+        mut first: u64,
+        mut visit: impl FnMut(&Arc<Segment>) -> Result<bool>,
+    ) -> Result<bool> {
+        loop {
+            let page = self.state.read().segments(first)?;
+            for segment in &page {
+                if !visit(segment)? {
+                    return Ok(false);
+                }
+            }
+            match page.last() {
+                Some(last) if page.len() == PAGE => first = last.id.0 + 1,
+                _ => return Ok(true),
+            }
+        }
+    }
+}

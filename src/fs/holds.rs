@@ -1,0 +1,148 @@
+//! Which inodes the kernel still refers to, and removing the nameless ones when it stops.
+
+use super::catalog::PAGE;
+use super::schema::{Ino, Table};
+use super::{Fs, State};
+use crate::base::error::Result;
+use std::collections::{HashMap, HashSet};
+
+#[derive(Default)]
+pub(super) struct Holds {
+    counts: HashMap<Ino, u64>,
+    /// Held inodes whose last name is gone.
+    nameless: HashSet<Ino>,
+    /// Files open for reading and writing, and so perhaps mapped: how often, and whether the user
+    /// has set the modification time since the last `write`.
+    mappable: HashMap<Ino, (u32, bool)>,
+    /// Whether the orphan table may list inodes that nobody holds.
+    pub orphans_wait: bool,
+}
+
+impl Holds {
+    pub(super) fn take(&mut self, ino: Ino) {
+        *self.counts.entry(ino).or_default() += 1;
+    }
+
+    pub(super) fn is_held(&self, ino: Ino) -> bool {
+        self.counts.contains_key(&ino)
+    }
+
+    pub(super) fn note_nameless(&mut self, ino: Ino) {
+        if self.is_held(ino) {
+            self.nameless.insert(ino);
+        } else {
+            self.orphans_wait = true;
+        }
+    }
+
+    pub(super) fn set_time_pinned(&mut self, ino: Ino, pinned: bool) {
+        self.mappable.entry(ino).and_modify(|entry| entry.1 = pinned);
+    }
+
+    pub(super) fn is_time_pinned(&self, ino: Ino) -> bool {
+        self.mappable.get(&ino).is_some_and(|entry| entry.1)
+    }
+}
+
+impl State {
+    /// Removes a page of an orphan's extents, and then the orphan. True once it is gone.
+    fn dismantle(&mut self, ino: Ino) -> Result<bool> {
+        let mut inode = self.inode(ino)?;
+        if inode.links > 0 {
+            return Ok(true);
+        }
+        // From the front, each call would scan over all that the calls before it deleted.
+        let mut span = super::extent::LEN_MAX;
+        let mut removed = 0;
+        while inode.stored > 0 && inode.size > 0 && removed < PAGE {
+            let start = inode.size.saturating_sub(span);
+            let count = self.extents(ino, &(start..inode.size), PAGE)?.len();
+            self.punch(ino, &mut inode, start..u64::MAX)?;
+            (inode.size, removed) = (start, removed + count);
+            span = if count < 16 { span.saturating_mul(2) } else { super::extent::LEN_MAX };
+        }
+        if inode.stored > 0 && inode.size > 0 {
+            self.tree.put(ino.key(), &inode);
+            return Ok(false);
+        }
+        if inode.xattr_names > 0 {
+            for (key, ()) in self.tree.list(Table::Xattr.under(ino.0), usize::MAX)? {
+                self.tree.delete(key);
+            }
+        }
+        self.tree.delete(ino.key());
+        self.tree.delete(Table::Orphan.key(ino.0, 0));
+        self.count(|counters| counters.inodes = counters.inodes.saturating_sub(1)).map(|_| true)
+    }
+}
+
+impl Fs {
+    pub(crate) fn forget(&self, ino: Ino, count: u64) {
+        let mut holds = self.holds.lock();
+        match holds.counts.get_mut(&ino) {
+            Some(held) if *held > count => return *held -= count,
+            _ => holds.counts.remove(&ino),
+        };
+        if holds.counts.capacity() > 8 * holds.counts.len().max(4096) {
+            holds.counts.shrink_to_fit();
+        }
+        let nameless = holds.nameless.remove(&ino);
+        drop(holds);
+        // A large file is finished in the background.
+        if nameless
+            && !self
+                .change(|state| if state.fault.is_some() { Ok(false) } else { state.dismantle(ino) })
+                .unwrap_or(false)
+        {
+            self.holds.lock().orphans_wait = true;
+        }
+    }
+
+    /// Removes the orphans that nobody holds, such as those that a crash left.
+    pub(super) fn remove_orphans(&self) -> Result<()> {
+        if !std::mem::take(&mut self.holds.lock().orphans_wait) {
+            return Ok(());
+        }
+        let sweep = || {
+            let mut next = 0;
+            loop {
+                let page = self.state.read().tree.list::<()>(Table::Orphan.starting(next), PAGE)?;
+                let Some((last, ())) = page.last() else { return Ok(()) };
+                next = last.1 + 1;
+                for (key, ()) in page {
+                    let step = |state: &mut State| {
+                        let spared = self.holds.lock().is_held(Ino(key.1)) || state.tree.get::<()>(key)?.is_none();
+                        if spared { Ok(true) } else { state.dismantle(Ino(key.1)) }
+                    };
+                    while !self.change(step)? {
+                        self.limit_memory()?;
+                    }
+                }
+            }
+        };
+        sweep().inspect_err(|_| self.holds.lock().orphans_wait = true)
+    }
+
+    /// When the kernel lets go of everything at once.
+    pub(super) fn forget_all(&self) {
+        *self.holds.lock() = Holds { orphans_wait: true, ..Holds::default() };
+    }
+
+    /// Returns the handle that reads pass, so that a sequential reader can be recognised.
+    pub(crate) fn open_file(&self, ino: Ino, mappable: bool) -> u64 {
+        if mappable {
+            self.holds.lock().mappable.entry(ino).or_default().0 += 1;
+        }
+        self.streams.new_handle() << 1 | u64::from(mappable)
+    }
+
+    pub(crate) fn close_file(&self, ino: Ino, handle: u64) {
+        self.streams.end(handle);
+        let mappable = &mut self.holds.lock().mappable;
+        match mappable.get_mut(&ino).filter(|_| handle & 1 == 1) {
+            Some((1, _)) => drop(mappable.remove(&ino)),
+            Some((opens, _)) => *opens -= 1,
+            None => {}
+        }
+    }
+}

@@ -1,0 +1,240 @@
+//! What a mounted filesystem tells about itself. The field names are those of the JSON output, and
+//! are kept for good.
+
+use super::upkeep::jobs::Progress;
+use super::{Fs, Ino};
+use crate::base::error::Result;
+use crate::base::text::printable;
+use crate::disk::frame::{STORED_UNIT, UNIT};
+use crate::disk::{Condition, Errors};
+use crate::pool::roster::Member;
+use crate::pool::{DiskId, Placement, ReadCounts};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Health {
+    Healthy,
+    Degraded,
+    Failed,
+}
+
+impl Health {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Healthy => "healthy",
+            Self::Degraded => "degraded",
+            Self::Failed => "failed",
+        }
+    }
+}
+
+/// In bytes of files, not of disks.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Usage {
+    pub total: u64,
+    pub used: u64,
+    pub free: u64,
+    pub inodes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct LayoutReport {
+    pub code: String,
+    pub mds: usize,
+    pub tolerance: usize,
+    pub bytes: u64,
+    pub current: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct DiskReport {
+    pub id: DiskId,
+    pub path: String,
+    pub state: String,
+    pub domain: Option<String>,
+    /// Whether it is a mirror of the metadata.
+    pub metadata: bool,
+    /// Whether it is being replaced or removed.
+    pub leaving: bool,
+    pub errors: Errors,
+    pub bytes: u64,
+    pub missing_shards: u64,
+    pub queue: usize,
+    pub latency_ms: f64,
+    pub reads: u64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Report {
+    pub pool: String,
+    pub state: Health,
+    pub read_only: bool,
+    /// The further losses that every stripe is sure to survive.
+    pub tolerance: usize,
+    pub full_tolerance: usize,
+    pub domain_tolerance: Option<usize>,
+    /// Whether some bytes are known to be beyond repair.
+    pub has_losses: bool,
+    pub code: String,
+    pub mds: usize,
+    pub placement: String,
+    pub block_size: u32,
+    pub space: Usage,
+    pub layouts: Vec<LayoutReport>,
+    pub disks: Vec<DiskReport>,
+    pub reads: ReadCounts,
+    pub jobs: Vec<Progress>,
+}
+
+/// A part of a file that lies in one block.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Location {
+    pub offset: u64,
+    pub length: u64,
+    pub segment: String,
+    pub stripe: u64,
+    pub role: usize,
+    pub disk: String,
+    pub disk_id: DiskId,
+    pub shard: String,
+    pub shard_offset: u64,
+    pub repair_groups: Vec<Vec<String>>,
+}
+
+impl Fs {
+    /// Counts dead bytes as free, but for the last few percent, which cleaning would not pay for.
+    pub(super) fn free_bytes(&self) -> Result<u64> {
+        let state = self.state.read();
+        let (stored, live) = (state.stored_bytes(), state.counters()?.live_bytes);
+        Ok(state.room() + stored.saturating_sub(live + live / 32))
+    }
+
+    pub(crate) fn usage(&self) -> Result<Usage> {
+        let counters = self.state.read().counters()?;
+        let free = self.free_bytes()?;
+        Ok(Usage { total: counters.live_bytes + free, used: counters.live_bytes, free, inodes: counters.inodes })
+    }
+
+    pub(crate) fn report(&self) -> Report {
+        let pool = &self.pool;
+        let (roster, tally, policy, errors) = (pool.roster(), pool.tally(), pool.policy(), self.errors());
+        let now = Instant::now();
+        let describe = |member: &Member| {
+            let gauge = pool.seat(member.id).map(|seat| seat.drive.gauge(now));
+            let held = tally.disk(member.id);
+            let state = match gauge {
+                None => "missing",
+                Some(gauge) if gauge.condition != Condition::Online => gauge.condition.name(),
+                _ if !member.stays() => "leaving",
+                _ if held.missing > 0 => "catching-up",
+                Some(gauge) if pool.is_slow(&gauge) => "slow",
+                _ => "online",
+            };
+            let gauge = gauge.unwrap_or_default();
+            DiskReport {
+                id: member.id,
+                path: printable(&member.path),
+                state: state.into(),
+                domain: member.domain.as_ref().map(|name| printable(name.as_bytes())),
+                metadata: roster.mirrors.contains(&member.id),
+                leaving: !member.stays(),
+                errors: errors.get(&member.id).copied().unwrap_or_default(),
+                bytes: held.bytes,
+                missing_shards: held.missing,
+                queue: gauge.queued,
+                latency_ms: gauge.service_s * 1000.0,
+                reads: gauge.reads,
+                read_bytes: gauge.read_bytes,
+                written_bytes: gauge.written_bytes,
+            }
+        };
+        let mut disks: Vec<_> = roster.members.iter().map(describe).collect();
+        disks.sort_by_key(|disk| disk.id);
+
+        let mut bytes_by_layout = BTreeMap::from([(policy.shape.id, 0)]);
+        tally.kinds.iter().for_each(|(kind, bytes)| *bytes_by_layout.entry(kind.layout).or_default() += bytes);
+        let shapes = self.state.read().shapes.clone();
+        let layouts = bytes_by_layout.into_iter().filter_map(|(id, bytes)| {
+            let layout = &shapes.get(&id)?.layout;
+            Some(LayoutReport {
+                code: layout.spec.clone(),
+                mds: layout.code.mds_parities(),
+                tolerance: layout.tolerance,
+                bytes,
+                current: id == policy.shape.id,
+            })
+        });
+
+        let lost = |member: &Member, condition: Option<Condition>| {
+            !condition.is_some_and(Condition::readable) || tally.disk(member.id).missing > 0
+        };
+        let unwritable = !pool.options.read_only && pool.check_writable().is_err();
+        let has_losses = self.has_gap || self.has_losses();
+        let state = if pool.readable_margin() < 0 || unwritable || self.has_gap {
+            Health::Failed
+        } else if has_losses
+            || disks
+                .iter()
+                .any(|disk| disk.missing_shards > 0 || !["online", "slow", "leaving"].contains(&disk.state.as_str()))
+        {
+            Health::Degraded
+        } else {
+            Health::Healthy
+        };
+        Report {
+            pool: pool.id.to_string(),
+            state,
+            read_only: pool.options.read_only || unwritable,
+            tolerance: pool.margin(lost).max(0) as usize,
+            full_tolerance: pool.margin(|_, _| false) as usize,
+            domain_tolerance: pool.domain_margin(lost),
+            has_losses,
+            code: policy.shape.layout.spec.clone(),
+            mds: policy.shape.layout.code.mds_parities(),
+            placement: if policy.placement == Placement::Fixed { "fixed" } else { "spread" }.into(),
+            block_size: policy.block,
+            space: self.usage().unwrap_or_default(),
+            layouts: layouts.collect(),
+            disks,
+            reads: pool.read_counts(),
+            jobs: self.jobs(),
+        }
+    }
+
+    /// Where a file is. Bytes still in memory are stored first, so that they are somewhere.
+    pub(crate) fn locate(&self, ino: Ino) -> Result<Vec<Location>> {
+        if self.state.read().fault.is_none() {
+            self.flush_all()?;
+        }
+        let plan = self.state.read().plan(ino, 0..u64::MAX, false)?;
+        let roster = self.pool.roster();
+        let path = |disk| roster.member(disk).map_or_else(String::new, |member| printable(&member.path));
+        let mut locations: Vec<Location> = Vec::new();
+        for (offset, piece) in plan.pieces {
+            let (segment, role, row) = (&piece.segment, piece.role, piece.rows.start);
+            let groups = segment.shape.layout.code.repair_groups(role);
+            let unit = segment.units_before(role) + row / UNIT as u64;
+            locations.push(Location {
+                offset,
+                length: piece.rows.end - row,
+                segment: format!("{:x}", segment.id.0),
+                stripe: segment.stripe_of_row(row),
+                role,
+                disk: path(segment.disk_of(role)),
+                disk_id: segment.disk_of(role),
+                shard: format!("{}/{}", path(segment.disk_of(role)), segment.record.file.name()),
+                shard_offset: unit * STORED_UNIT as u64 + row % UNIT as u64,
+                repair_groups: groups
+                    .iter()
+                    .map(|group| group.iter().map(|&role| path(segment.disk_of(role))).collect())
+                    .collect(),
+            });
+        }
+        Ok(locations)
+    }
+}

@@ -1,0 +1,221 @@
+//! The tables of the metadata store, and their records.
+//!
+//! A record's fields are fixed for good. A later format adds a table, a setting or a variant of an
+//! enum, under a feature flag in the label.
+
+use crate::meta::{Key, TRANSIENT_TABLE};
+use crate::pool::{FileId, LayoutId, Placement, SegmentId};
+use serde::{Deserialize, Serialize};
+use std::ops::RangeInclusive;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+pub(crate) const NAME_MAX: usize = 255;
+pub(super) const SIZE_MAX: u64 = i64::MAX as u64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub(super) enum Table {
+    /// Segment, offset: bytes that are durable but in no shard yet.
+    Staged = TRANSIENT_TABLE,
+    Setting = 1,
+    /// Layout id: the layout's stored form.
+    Layout = 2,
+    /// Segment: its record.
+    Segment = 3,
+    /// File id: the segment whose shards have that name.
+    File = 4,
+    /// Segment: the bytes that extents refer to, absent when there are none.
+    Usage = 5,
+    /// Segment, inode, end offset: nothing. The reverse of `Extent`.
+    Owner = 6,
+    /// Inode: nothing. It has no name, and goes when the last user lets go.
+    Orphan = 7,
+    Inode = 8,
+    /// Directory, hash of the name: an entry.
+    Entry = 9,
+    /// Inode, end offset: an extent. Keyed by its end so that a forward scan finds any offset.
+    Extent = 10,
+    /// Inode, hash of the name: an extended attribute.
+    Xattr = 11,
+}
+
+impl Table {
+    pub(super) fn key(self, first: u64, second: u64) -> Key {
+        Key(self as u8, first, second, 0)
+    }
+
+    pub(super) fn under(self, first: u64) -> RangeInclusive<Key> {
+        self.key(first, 0)..=Key(self as u8, first, u64::MAX, u64::MAX)
+    }
+
+    pub(super) fn starting(self, first: u64) -> RangeInclusive<Key> {
+        self.key(first, 0)..=Key(self as u8, u64::MAX, u64::MAX, u64::MAX)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Setting {
+    Config = 0,
+    Counters = 1,
+    Tally = 2,
+    DiskErrors = 3,
+    /// Present while a scrub is under way.
+    Scrub = 4,
+    /// Present while shards are being spread over new disks.
+    Balance = 5,
+}
+
+impl Setting {
+    pub(super) fn key(self) -> Key {
+        Table::Setting.key(self as u64, 0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Config {
+    pub layout: LayoutId,
+    pub placement: Placement,
+    pub block: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Counters {
+    /// Inode numbers are never used twice.
+    pub last_inode: u64,
+    pub inodes: u64,
+    /// The sum of the `Usage` table.
+    pub live_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Ino(pub u64);
+
+impl Ino {
+    pub(crate) const ROOT: Self = Self(1);
+
+    pub(super) fn key(self) -> Key {
+        Table::Inode.key(self.0, 0)
+    }
+}
+
+impl SegmentId {
+    pub(super) fn key(self) -> Key {
+        Table::Segment.key(self.0, 0)
+    }
+}
+
+impl FileId {
+    pub(super) fn key(self) -> Key {
+        Table::File.key(self.0, 0)
+    }
+}
+
+/// As in a `timespec`: the nanoseconds count forward even before 1970.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Time {
+    pub seconds: i64,
+    pub nanoseconds: u32,
+}
+
+impl Time {
+    pub(crate) fn now() -> Self {
+        SystemTime::now().into()
+    }
+}
+
+impl From<SystemTime> for Time {
+    fn from(time: SystemTime) -> Self {
+        let total = time
+            .duration_since(UNIX_EPOCH)
+            .map_or_else(|before| -(before.duration().as_nanos() as i128), |after| after.as_nanos() as i128);
+        Self { seconds: total.div_euclid(1_000_000_000) as i64, nanoseconds: total.rem_euclid(1_000_000_000) as u32 }
+    }
+}
+
+impl From<Time> for SystemTime {
+    fn from(time: Time) -> Self {
+        let whole = Duration::from_secs(time.seconds.unsigned_abs());
+        let second = if time.seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) };
+        second
+            .and_then(|second| second.checked_add(Duration::from_nanos(time.nanoseconds.into())))
+            .unwrap_or(UNIX_EPOCH)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Inode {
+    /// The type and the permissions, as in `st_mode`.
+    pub mode: u32,
+    pub uid: u32,
+    pub gid: u32,
+    pub links: u32,
+    /// For a directory, its number of entries.
+    pub size: u64,
+    /// The bytes in its extents.
+    pub stored: u64,
+    pub atime: Time,
+    pub mtime: Time,
+    pub ctime: Time,
+    pub device: u32,
+    /// Of a directory only.
+    pub parent: u64,
+    /// What `listxattr` returns for it, in bytes.
+    pub xattr_names: u32,
+    /// Of a symbolic link only.
+    pub target: Vec<u8>,
+}
+
+impl Inode {
+    pub(crate) fn kind(&self) -> u32 {
+        self.mode & libc::S_IFMT
+    }
+
+    pub(crate) fn is_directory(&self) -> bool {
+        self.kind() == libc::S_IFDIR
+    }
+
+    pub(super) fn touch(&mut self) {
+        self.mtime = Time::now();
+        self.ctime = self.mtime;
+    }
+
+    /// Set-group-id without group execution marks mandatory locking, and stays.
+    pub(super) fn drop_privileges(&mut self) {
+        self.mode &= !(libc::S_ISUID | if self.mode & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 });
+    }
+}
+
+/// A directory entry or an extended attribute.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Named<T> {
+    #[serde(with = "serde_bytes")]
+    pub name: Vec<u8>,
+    pub value: T,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Link {
+    pub ino: Ino,
+    /// The type bits of the mode, shifted down as in `d_type`.
+    pub kind: u8,
+}
+
+impl Link {
+    pub(super) fn to(ino: Ino, inode: &Inode) -> Self {
+        Self { ino, kind: (inode.kind() >> 12) as u8 }
+    }
+
+    pub(crate) fn mode(self) -> u32 {
+        u32::from(self.kind) << 12
+    }
+
+    pub(super) fn is_directory(self) -> bool {
+        self.mode() == libc::S_IFDIR
+    }
+}
+
+/// Several extents may refer to the same bytes; `Usage` and `Owner` count each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum ExtentRecord {
+    Plain { segment: SegmentId, offset: u32, len: u32 },
+}

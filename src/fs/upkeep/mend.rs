@@ -1,0 +1,253 @@
+//! Bringing every segment to where the roster and the policy say that it should be.
+//!
+//! Catching up, replacing, removing, reshaping and rebalancing are all this one job.
+
+use super::jobs::Findings;
+use super::reap::Doomed;
+use crate::base::error::Result;
+use crate::disk::{Condition, Lane};
+use crate::fs::Fs;
+use crate::fs::schema::Setting;
+use crate::pool::{DiskId, FileId, Segment, SegmentId};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// Work that could not be done is tried again after this long, or when a disk comes online.
+const RETRY_AFTER: Duration = Duration::from_secs(60);
+const DAMAGED_FILES_MAX: usize = 100_000;
+
+impl Fs {
+    fn online_disks(&self) -> BTreeSet<DiskId> {
+        self.pool
+            .seats()
+            .iter()
+            .filter(|seat| seat.drive.condition() == Condition::Online)
+            .map(|seat| seat.id)
+            .collect()
+    }
+
+    fn is_balancing(&self) -> bool {
+        matches!(self.state.read().tree.get::<()>(Setting::Balance.key()), Ok(Some(())))
+    }
+
+    /// The name of the most pressing kind of mending that there is to do.
+    pub(super) fn mending_due(&self) -> Option<&'static str> {
+        let (tally, layout) = (self.pool.tally(), self.pool.policy().shape.id);
+        if self.pool.roster().members.iter().any(|member| !member.stays()) {
+            Some("rebuild")
+        } else if tally
+            .disks
+            .iter()
+            .any(|(&id, disk)| disk.missing > 0 && self.pool.condition(id) == Some(Condition::Online))
+        {
+            Some("catch-up")
+        } else if tally.kinds.keys().any(|kind| kind.layout != layout) {
+            Some("reshape")
+        } else {
+            self.is_balancing().then_some("rebalance")
+        }
+    }
+
+    /// Whether a long job should stop and look again at what is most pressing.
+    pub(super) fn watch_for_news(&self) -> impl Fn() -> bool {
+        let look = || (self.upkeep.jobs.lock().requests, self.online_disks());
+        let before = look();
+        move || self.is_stopping() || look() != before
+    }
+
+    /// Does all the mending and scrubbing that is due, or returns early if the pool changes.
+    pub(in crate::fs) fn mend_round(&self) -> Result<()> {
+        let news = self.watch_for_news();
+        let online = self.online_disks();
+        let mut board = self.upkeep.jobs.lock();
+        let (request, answered) = (board.requests, board.mended.as_ref().map_or(0, |(answered, _)| *answered));
+        board.swept.retain(|disk| online.contains(disk));
+        board.stuck.take_if(|(since, then)| since.elapsed() >= RETRY_AFTER || *then != online);
+        let is_stuck = board.stuck.is_some();
+        let unswept: Vec<_> = online.difference(&board.swept).filter_map(|&disk| self.pool.seat(disk)).collect();
+        drop(board);
+
+        if !unswept.is_empty() {
+            self.sweep(&unswept)?;
+            self.upkeep.jobs.lock().swept.extend(unswept.iter().map(|seat| seat.id));
+        }
+        self.heal()?;
+        if request > answered || (!is_stuck && self.mending_due().is_some()) {
+            let mut findings = Findings::default();
+            let finished = self.mend_all(&mut findings, request, &news);
+            self.upkeep.jobs.lock().end();
+            if matches!(finished, Ok(false)) {
+                return Ok(());
+            }
+            findings.error = finished.err().map(|error| error.to_string()).or(findings.error);
+            let mut outcome = self.conclude(findings, 0);
+            let left = self.mending_due();
+            outcome.unfinished.extend(
+                left.map(|name| format!("the {name} is not finished; `batchfs status` shows what stands in its way")),
+            );
+            let mut board = self.upkeep.jobs.lock();
+            board.stuck = left.map(|_| (Instant::now(), online));
+            board.has_losses |= !outcome.damaged_files.is_empty();
+            board.mended = Some((request, outcome));
+        }
+        self.scrub_round(&news)
+    }
+
+    /// Mends the segments in which reads have met damage.
+    pub(super) fn heal(&self) -> Result<()> {
+        while let Some(id) = self.pool.take_damaged().filter(|_| !self.is_stopping()) {
+            let mut findings = Findings::default();
+            self.mend_segment(id, true, &mut findings)?;
+            self.upkeep.jobs.lock().has_losses |= !findings.damaged.is_empty();
+        }
+        Ok(())
+    }
+
+    /// False if it was interrupted by news.
+    fn mend_all(&self, findings: &mut Findings, request: u64, news: &impl Fn() -> bool) -> Result<bool> {
+        // A segment that is being stored may have been placed by the old roster or policy.
+        let placed: Vec<_> = self.state.read().buffers.sealed.iter().filter_map(|buffer| buffer.claim).collect();
+        self.flush_until(|buffers| {
+            buffers.sealed.iter().all(|buffer| buffer.claim.is_none_or(|file| !placed.contains(&file)))
+        })?;
+        while let Some(name) = self.mending_due() {
+            let before = findings.shards;
+            findings.unmended = 0;
+            if !self.mend_pass(name, findings, news)? {
+                return Ok(false);
+            }
+            self.reap()?;
+            let _maintenance = self.upkeep.maintenance.lock();
+            if self.upkeep.jobs.lock().requests != request {
+                return Ok(false);
+            }
+            let stalled = findings.shards == before;
+            if stalled && self.is_balancing() {
+                self.record(|state| state.tree.delete(Setting::Balance.key()));
+            }
+            let retired = self.pool.retire_emptied();
+            self.commit()?;
+            retired.iter().for_each(|seat| self.pool.let_go(seat));
+            if stalled {
+                break;
+            }
+        }
+        Ok(true)
+    }
+
+    /// One visit to each segment that needs it, those with the fewest losses to spare first.
+    fn mend_pass(&self, name: &str, findings: &mut Findings, news: &impl Fn() -> bool) -> Result<bool> {
+        let (layout, balancing) = (self.pool.policy().shape.id, self.is_balancing());
+        let spare = |segment: &Segment| {
+            let record = &segment.record;
+            let due = record.layout != layout || balancing || !self.pool.mending_moves(segment).is_empty();
+            let lost = |(slot, &disk): (usize, _)| {
+                record.missing.contains(&slot) || !self.pool.condition(disk).is_some_and(Condition::readable)
+            };
+            due.then(|| {
+                segment.shape.layout.tolerance as i64
+                    - record.disks.iter().enumerate().filter(|&slot| lost(slot)).count() as i64
+            })
+        };
+        let (mut levels, mut total, mut last) = (BTreeSet::new(), 0, SegmentId(0));
+        self.each_segment(0, |segment| {
+            if let Some(level) = spare(segment) {
+                levels.insert(level);
+                (total, last) = (total + segment.record.len, segment.id);
+            }
+            Ok(!self.is_stopping())
+        })?;
+        self.upkeep.jobs.lock().begin(name, 0, total);
+        for level in levels {
+            self.each_segment(0, |segment| {
+                if spare(segment) == Some(level) {
+                    self.giving_way(|| self.mend_segment(segment.id, false, findings))?;
+                    self.upkeep.jobs.lock().advance(segment.record.len);
+                }
+                Ok(segment.id < last && !news())
+            })?;
+            if news() {
+                return Ok(false);
+            }
+        }
+        Ok(!news())
+    }
+
+    /// With `verify` it also reads every shard, and rewrites those that are damaged.
+    pub(super) fn mend_segment(&self, id: SegmentId, verify: bool, findings: &mut Findings) -> Result<()> {
+        let doomed = &mut *self.upkeep.maintenance.lock();
+        self.pool.check_writable()?;
+        let Some(segment) = self.state.read().segment(id)? else { return Ok(()) };
+        let mut moves = self.pool.mending_moves(&segment);
+        if verify {
+            let damaged =
+                self.pool.verify(&segment).into_iter().filter(|slot| moves.iter().all(|(moving, _)| moving != slot));
+            moves.extend(damaged.map(|slot| (slot, segment.record.disks[slot])).collect::<Vec<_>>());
+        }
+        let reshape = segment.record.layout != self.pool.policy().shape.id && !verify;
+        if moves.is_empty() && !reshape && !verify && self.is_balancing() {
+            moves = self.pool.balancing_moves(&segment);
+        }
+        if !moves.is_empty() {
+            match self.pool.rebuild(&segment, &moves) {
+                Ok((rebuilt, written)) => {
+                    findings.shards += written as u64;
+                    findings.unmended += u64::from(written < moves.len());
+                    self.supersede(doomed, &segment, &rebuilt);
+                }
+                Err(_) => self.salvage(doomed, &segment, findings)?,
+            }
+        } else if reshape {
+            match self.pool.read_segment(&segment) {
+                Ok(bytes) => self.reshape_segment(doomed, &segment, &bytes, findings)?,
+                Err(_) => self.salvage(doomed, &segment, findings)?,
+            }
+        }
+        // Old shards go promptly, since the space may be needed for the next new ones.
+        if doomed.0.len() >= 64 || (!doomed.0.is_empty() && self.state.read().room() < 8 * segment.record.len) {
+            self.reap_holding(doomed)?;
+        }
+        self.limit_memory()
+    }
+
+    /// The old shards stay unless the new ones survive as many further losses, or all that they can.
+    fn reshape_segment(&self, doomed: &mut Doomed, old: &Segment, bytes: &[u8], findings: &mut Findings) -> Result<()> {
+        let new = self.pool.write_segment(old.id, FileId(self.pool.fresh_id()), bytes, Lane::Bulk)?;
+        let spare = |segment: &Segment| {
+            let lost = |slot: &usize| {
+                segment.record.missing.contains(slot)
+                    || !self.pool.condition(segment.record.disks[*slot]).is_some_and(Condition::readable)
+            };
+            segment.shape.layout.tolerance as i64 - (0..segment.record.disks.len()).filter(lost).count() as i64
+        };
+        if spare(&new) < spare(old) && !new.record.missing.is_empty() {
+            doomed.supersede(&new, None);
+            findings.unmended += 1;
+            return Ok(());
+        }
+        findings.shards += new.record.disks.len() as u64;
+        self.supersede(doomed, old, &new);
+        Ok(())
+    }
+
+    pub(super) fn supersede(&self, doomed: &mut Doomed, old: &Segment, new: &Segment) {
+        doomed.supersede(old, Some(new));
+        if new.record != old.record {
+            self.record(|state| state.swap_segment(Some(old), Some(new)));
+        }
+    }
+
+    /// For a segment that cannot be decoded whole: notes the files that are hit, and if there are
+    /// none, moves what is live to a new segment.
+    fn salvage(&self, doomed: &mut Doomed, segment: &Arc<Segment>, findings: &mut Findings) -> Result<()> {
+        let hit = self.damaged_in(segment)?;
+        if hit.is_empty() && self.evacuate(doomed, &[segment.id], true)? {
+            findings.shards += segment.record.disks.len() as u64;
+        } else {
+            findings.unmended += 1;
+            findings.damaged.extend(hit.into_iter().take(DAMAGED_FILES_MAX.saturating_sub(findings.damaged.len())));
+        }
+        Ok(())
+    }
+}
