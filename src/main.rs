@@ -1,3 +1,5 @@
 //! The `batchfs` command.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    batchfs::run_command_line()
+}

@@ -78,11 +78,7 @@ fn describe(args: &Args) -> Result<String, Box<dyn Error>> {
             .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
     }
     let report = Report::new(&layout);
-    Ok(if args.json {
-        serde_json::to_string(&report)? + "\n"
-    } else {
-        report.text()?
-    })
+    Ok(if args.json { serde_json::to_string(&report)? + "\n" } else { report.text()? })
 }
 
 impl<'a> Report<'a> {
@@ -114,50 +110,22 @@ impl<'a> Report<'a> {
 
     fn text(&self) -> Result<String, std::fmt::Error> {
         let mut text = String::new();
-        let mut row =
-            |name: &str, value: &dyn std::fmt::Display| writeln!(text, "{name:<16}{value}");
+        let mut row = |name: &str, value: &dyn std::fmt::Display| writeln!(text, "{name:<16}{value}");
         row("code", &self.code)?;
         row("data blocks", &self.data_blocks)?;
         row("XOR parities", &self.xor_parities)?;
-        let field = self
-            .field_bits
-            .map(|bits| format!(", over GF(2^{bits})"))
-            .unwrap_or_default();
+        let field = self.field_bits.map(|bits| format!(", over GF(2^{bits})")).unwrap_or_default();
         row("MDS parities", &format!("{}{field}", self.mds_parities))?;
         if self.blocks_per_disk == 1 {
             row("disks", &format!("{}, one block each", self.width))?;
         } else {
             let groups: usize = self.graph.iter().map(Vec::len).sum();
-            row(
-                "disks",
-                &format!(
-                    "{}, folded: up to {} blocks each",
-                    self.width, self.blocks_per_disk
-                ),
-            )?;
-            row(
-                "clashes",
-                &format!(
-                    "{} of {groups} repair groups use their block's own disk",
-                    self.clashing_groups
-                ),
-            )?;
+            row("disks", &format!("{}, folded: up to {} blocks each", self.width, self.blocks_per_disk))?;
+            row("clashes", &format!("{} of {groups} repair groups use their block's own disk", self.clashing_groups))?;
         }
-        row(
-            "rate",
-            &format!(
-                "{:.3} (data takes {:.2} times its size)",
-                self.rate,
-                self.rate.recip()
-            ),
-        )?;
+        row("rate", &format!("{:.3} (data takes {:.2} times its size)", self.rate, self.rate.recip()))?;
         row("degree", &self.degree)?;
-        row(
-            "girth",
-            &self
-                .girth
-                .map_or("no cycle".to_owned(), |girth| girth.to_string()),
-        )?;
+        row("girth", &self.girth.map_or("no cycle".to_owned(), |girth| girth.to_string()))?;
         row("parallel reads", &self.parallel_reads)?;
         let repair_cost = match (self.narrowest_group, self.widest_group) {
             (1, 1) => "1 read".to_owned(),
@@ -166,18 +134,9 @@ impl<'a> Report<'a> {
         };
         row("repair cost", &format!("{repair_cost} a block"))?;
         let disks = if self.tolerance == 1 { "disk" } else { "disks" };
-        let beyond = if self.tolerance_is_exact {
-            "one more can lose data"
-        } else {
-            "one more has too many patterns to try"
-        };
-        row(
-            "tolerance",
-            &format!(
-                "any {} {disks} ({}; {beyond})",
-                self.tolerance, self.tolerance_evidence
-            ),
-        )?;
+        let beyond =
+            if self.tolerance_is_exact { "one more can lose data" } else { "one more has too many patterns to try" };
+        row("tolerance", &format!("any {} {disks} ({}; {beyond})", self.tolerance, self.tolerance_evidence))?;
         Ok(text)
     }
 }
@@ -191,9 +150,7 @@ mod tests {
 
     fn output(line: &str) -> Result<String, Box<dyn Error>> {
         let command = Args::augment_args(clap::Command::new("code").no_binary_name(true));
-        describe(&Args::from_arg_matches(
-            &command.try_get_matches_from(line.split(' '))?,
-        )?)
+        describe(&Args::from_arg_matches(&command.try_get_matches_from(line.split(' '))?)?)
     }
 
     #[test]
@@ -209,23 +166,13 @@ mod tests {
     fn json_lists_the_parities_of_each_block() {
         let report: Value = serde_json::from_str(&output("GRID:2x2 --json").unwrap()).unwrap();
         assert_eq!(report["graph"], json!([[0, 2], [0, 3], [1, 2], [1, 3]]));
-        assert_eq!(
-            [
-                &report["girth"],
-                &report["mds_parities"],
-                &report["tolerance"]
-            ],
-            [8, 0, 2]
-        );
+        assert_eq!([&report["girth"], &report["mds_parities"], &report["tolerance"]], [8, 0, 2]);
     }
 
     #[test]
     fn a_picture_that_cannot_be_written_is_named() {
         let directory = tempfile::tempdir().unwrap();
-        let error = output(&format!(
-            "grid:2x2 --svg {}/absent/a.svg",
-            directory.path().display()
-        ));
+        let error = output(&format!("grid:2x2 --svg {}/absent/a.svg", directory.path().display()));
         assert!(error.unwrap_err().to_string().contains("absent/a.svg"));
     }
 }

@@ -81,26 +81,12 @@ pub(super) fn run(args: &Args) -> Result<(), Box<dyn Error>> {
 }
 
 fn describe(args: &Args) -> Result<String, Box<dyn Error>> {
-    let &Args {
-        disks,
-        reads,
-        tolerate,
-        domains,
-        ..
-    } = args;
+    let &Args { disks, reads, tolerate, domains, .. } = args;
     if let Some(domains) = domains.filter(|&domains| domains > disks) {
-        return Err(format!(
-            "--domains {domains} is more than --disks {disks}: each domain needs a disk"
-        )
-        .into());
+        return Err(format!("--domains {domains} is more than --disks {disks}: each domain needs a disk").into());
     }
     // Every layout survives one loss, so asking for none is asking for that.
-    let needs = Needs {
-        disks,
-        reads,
-        tolerance: tolerate.map(|losses| losses.max(1)),
-        domains,
-    };
+    let needs = Needs { disks, reads, tolerance: tolerate.map(|losses| losses.max(1)), domains };
     let plan = needs.plan().ok_or_else(|| {
         format!(
             "no layout fits --disks {disks}; {} disks would, as copies of each block, and more would waste less space",
@@ -108,29 +94,14 @@ fn describe(args: &Args) -> Result<String, Box<dyn Error>> {
         )
     })?;
     let report = Report::new(&needs, &plan);
-    Ok(if args.json {
-        serde_json::to_string(&report)? + "\n"
-    } else {
-        report.text(args.all)?
-    })
+    Ok(if args.json { serde_json::to_string(&report)? + "\n" } else { report.text(args.all)? })
 }
 
 impl Report {
     fn new(needs: &Needs, plan: &Plan) -> Self {
-        let create = |offer: &Offer| {
-            format!(
-                "batchfs create --code {} --mds {} DIR...",
-                offer.spec, offer.mds
-            )
-        };
-        let kind = |offer: &Offer| {
-            (
-                offer.parallel_reads,
-                offer.tolerance,
-                offer.domain_tolerance,
-                offer.has_short_groups(),
-            )
-        };
+        let create = |offer: &Offer| format!("batchfs create --code {} --mds {} DIR...", offer.spec, offer.mds);
+        let kind =
+            |offer: &Offer| (offer.parallel_reads, offer.tolerance, offer.domain_tolerance, offer.has_short_groups());
         let reads_shown = plan.offers[plan.recommended].parallel_reads + 1;
         let row = |(index, offer): (usize, &Offer)| LayoutRow {
             code: offer.spec.to_string(),
@@ -147,9 +118,7 @@ impl Report {
             recommended: index == plan.recommended,
             create: create(offer),
             is_notable: offer.parallel_reads <= reads_shown
-                && plan.offers[..index]
-                    .iter()
-                    .all(|roomier| kind(roomier) != kind(offer)),
+                && plan.offers[..index].iter().all(|roomier| kind(roomier) != kind(offer)),
         };
         Self {
             disks: needs.disks,
@@ -160,43 +129,18 @@ impl Report {
     }
 
     fn text(&self, show_all: bool) -> Result<String, std::fmt::Error> {
-        let shown: Vec<_> = self
-            .layouts
-            .iter()
-            .filter(|row| show_all || row.is_notable || row.recommended)
-            .collect();
-        let names = shown
-            .iter()
-            .map(|row| row.code.len())
-            .chain(self.comparison.iter().map(|peer| peer.name.len()));
+        let shown: Vec<_> = self.layouts.iter().filter(|row| show_all || row.is_notable || row.recommended).collect();
+        let names = shown.iter().map(|row| row.code.len()).chain(self.comparison.iter().map(|peer| peer.name.len()));
         let column = names.max().unwrap_or(0);
-        let has_domains = shown
-            .iter()
-            .any(|row| row.figures.domain_tolerance.is_some());
-        let (upper, lower) = if has_domains {
-            ("     domain", "  tolerance")
-        } else {
-            ("", "")
-        };
+        let has_domains = shown.iter().any(|row| row.figures.domain_tolerance.is_some());
+        let (upper, lower) = if has_domains { ("     domain", "  tolerance") } else { ("", "") };
 
         let mut text = String::new();
-        writeln!(
-            text,
-            "  {:column$}       stripe  usable  parallel             rebuild{upper}",
-            ""
-        )?;
-        writeln!(
-            text,
-            "  {:column$}  mds   width   share     reads  tolerance    reads{lower}",
-            "code"
-        )?;
+        writeln!(text, "  {:column$}       stripe  usable  parallel             rebuild{upper}", "")?;
+        writeln!(text, "  {:column$}  mds   width   share     reads  tolerance    reads{lower}", "code")?;
         for row in &shown {
             let mark = if row.recommended { '*' } else { ' ' };
-            writeln!(
-                text,
-                "{mark} {:column$}{:>5}{}",
-                row.code, row.mds_parities, row.figures
-            )?;
+            writeln!(text, "{mark} {:column$}{:>5}{}", row.code, row.mds_parities, row.figures)?;
         }
         writeln!(text, "\nFor comparison:")?;
         for peer in &self.comparison {
@@ -210,11 +154,7 @@ impl Report {
                 "--all lists {hidden} more, which give up space for more parallel reads or fewer rebuild reads."
             )?;
         }
-        writeln!(
-            text,
-            "To make the marked layout on {} directories:\n  {}",
-            self.disks, self.create
-        )?;
+        writeln!(text, "To make the marked layout on {} directories:\n  {}", self.disks, self.create)?;
         Ok(text)
     }
 }
@@ -234,33 +174,16 @@ fn peers(needs: &Needs) -> Vec<PeerRow> {
         PeerRow { name, figures }
     };
     let raid_data = needs.disks.saturating_sub(2).max(2);
-    let peers = [
-        peer("2-way mirror", 1, 1, 2),
-        peer("3-way mirror", 1, 2, 3),
-        peer("RAID 6", raid_data, 2, 1),
-    ];
-    peers
-        .into_iter()
-        .filter(|peer| peer.figures.width <= needs.disks)
-        .collect()
+    let peers = [peer("2-way mirror", 1, 1, 2), peer("3-way mirror", 1, 2, 3), peer("RAID 6", raid_data, 2, 1)];
+    peers.into_iter().filter(|peer| peer.figures.width <= needs.disks).collect()
 }
 
 impl std::fmt::Display for Figures {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self {
-            width,
-            parallel_reads,
-            tolerance,
-            rebuild_reads,
-            ..
-        } = self;
+        let Self { width, parallel_reads, tolerance, rebuild_reads, .. } = self;
         let percent = 100.0 * self.usable_share;
-        write!(
-            out,
-            "{width:>8}{percent:>7.1}%{parallel_reads:>10}{tolerance:>11}{rebuild_reads:>9}"
-        )?;
-        self.domain_tolerance
-            .map_or(Ok(()), |domains| write!(out, "{domains:>11}"))
+        write!(out, "{width:>8}{percent:>7.1}%{parallel_reads:>10}{tolerance:>11}{rebuild_reads:>9}")?;
+        self.domain_tolerance.map_or(Ok(()), |domains| write!(out, "{domains:>11}"))
     }
 }
 
@@ -273,38 +196,23 @@ mod tests {
 
     fn output(line: &str) -> Result<String, Box<dyn Error>> {
         let command = Args::augment_args(clap::Command::new("plan").no_binary_name(true));
-        describe(&Args::from_arg_matches(
-            &command.try_get_matches_from(line.split(' '))?,
-        )?)
+        describe(&Args::from_arg_matches(&command.try_get_matches_from(line.split(' '))?)?)
     }
 
     #[test]
     fn the_documented_example_is_true() {
         let line = "--disks 16 --tolerate 3";
         let example = format!("$ batchfs plan {line}\n{}```", output(line).unwrap());
-        assert!(
-            include_str!("../../docs/codes.md").contains(&example),
-            "{example}"
-        );
+        assert!(include_str!("../../docs/codes.md").contains(&example), "{example}");
     }
 
     #[test]
     fn json_marks_one_layout_and_gives_its_command() {
-        let report: Value =
-            serde_json::from_str(&output("--disks 16 --domains 8 --json").unwrap()).unwrap();
-        let marked: Vec<_> = report["layouts"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .filter(|row| row["recommended"] == true)
-            .collect();
-        let [marked] = marked[..] else {
-            panic!("{marked:?}")
-        };
-        assert_eq!(
-            marked["create"],
-            "batchfs create --code grid:3x3 --mds 1 DIR..."
-        );
+        let report: Value = serde_json::from_str(&output("--disks 16 --domains 8 --json").unwrap()).unwrap();
+        let marked: Vec<_> =
+            report["layouts"].as_array().unwrap().iter().filter(|row| row["recommended"] == true).collect();
+        let [marked] = marked[..] else { panic!("{marked:?}") };
+        assert_eq!(marked["create"], "batchfs create --code grid:3x3 --mds 1 DIR...");
         assert_eq!(marked["create"], report["create"]);
         assert_eq!(marked["domain_tolerance"], 1);
     }

@@ -1,0 +1,148 @@
+//! The commands that start a job in the daemon: `scrub`, `replace`, `add`, `remove`, `reshape`.
+
+use super::create::{Disks, absolute};
+use super::output::{complain, progress_bar, say};
+use super::{EXIT_DEGRADED, EXIT_FAILED, Outcome};
+use crate::base::error::Result;
+use crate::base::text::{count, duration, size};
+use crate::code::Spec;
+use crate::control::client::{Client, unexpected};
+use crate::control::{DiskName, Request, Response};
+use crate::fs::upkeep::jobs::{self, Ticket};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+#[derive(clap::Args)]
+pub(super) struct Job {
+    /// Where the pool is mounted
+    mountpoint: PathBuf,
+    /// Return once the job has started; `batchfs status` shows its progress
+    #[arg(long)]
+    background: bool,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Replace {
+    #[command(flatten)]
+    job: Job,
+    /// The disk to replace, by path or id
+    old: PathBuf,
+    /// An empty directory; it may be the old path, with a new disk behind it
+    new: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Add {
+    /// Where the pool is mounted
+    mountpoint: PathBuf,
+    #[command(flatten)]
+    disks: Disks,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Remove {
+    #[command(flatten)]
+    job: Job,
+    /// The disk to remove, by path or id
+    disk: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Reshape {
+    #[command(flatten)]
+    job: Job,
+    /// The new code [default: the present one if --mds is given, else by the number of disks]
+    #[arg(long, value_name = "SPEC")]
+    code: Option<Spec>,
+    /// The new number of MDS parities
+    #[arg(long, value_name = "P")]
+    mds: Option<usize>,
+}
+
+fn disk_name(typed: &Path) -> Result<DiskName> {
+    Ok(DiskName { typed: typed.into(), absolute: absolute(typed)?.into() })
+}
+
+pub(super) fn scrub(job: &Job) -> Outcome {
+    job.run("scrub", &Request::Scrub)
+}
+
+pub(super) fn replace(args: &Replace) -> Outcome {
+    args.job.run("rebuild", &Request::Replace(disk_name(&args.old)?, absolute(&args.new)?.into()))
+}
+
+pub(super) fn add(args: &Add) -> Outcome {
+    Job { mountpoint: args.mountpoint.clone(), background: true }.run("rebalance", &Request::Add(args.disks.joining()?))
+}
+
+pub(super) fn remove(args: &Remove) -> Outcome {
+    args.job.run("removal", &Request::Remove(disk_name(&args.disk)?))
+}
+
+pub(super) fn reshape(args: &Reshape) -> Outcome {
+    args.job.run("reshape", &Request::Reshape { code: args.code.as_ref().map(Spec::to_string), mds: args.mds })
+}
+
+impl Job {
+    fn run(&self, name: &str, request: &Request) -> Outcome {
+        let mut client = Client::to(&self.mountpoint)?;
+        let Response::Started { ticket, warning } = client.ask(request)? else { return Err(unexpected().into()) };
+        warning.inspect(|warning| log::warn!("{warning}"));
+        if self.background {
+            say(format_args!("The {name} goes on in the background; `batchfs status` shows its progress."))?;
+            return Ok(ExitCode::SUCCESS);
+        }
+        let outcome = wait(&mut client, ticket)?;
+        let checked = if matches!(ticket, Ticket::Scrub(_)) {
+            format!("{} verified, ", size(outcome.checked_bytes))
+        } else {
+            String::new()
+        };
+        let sound = outcome.damaged_files.is_empty() && outcome.unfinished.is_empty();
+        say(format_args!(
+            "The {name} {}: {checked}{} written.",
+            if sound { "is done" } else { "left work undone" },
+            count(outcome.shards as usize, "shard")
+        ))?;
+        list_damaged(&outcome.damaged_files)?;
+        outcome.unfinished.iter().for_each(|cause| complain(cause));
+        Ok(ExitCode::from(if sound {
+            0
+        } else if outcome.damaged_files.is_empty() {
+            EXIT_DEGRADED
+        } else {
+            EXIT_FAILED
+        }))
+    }
+}
+
+pub(super) fn list_damaged(paths: &[String]) -> Result<()> {
+    if !paths.is_empty() {
+        say(format_args!(
+            "{} cannot be read whole. Bring lost disks back, or restore from a backup:",
+            count(paths.len(), "damaged file")
+        ))?;
+    }
+    paths.iter().try_for_each(|path| say(format_args!("  {path}")))
+}
+
+fn wait(client: &mut Client, ticket: Ticket) -> Result<jobs::Outcome> {
+    let bar = progress_bar();
+    loop {
+        match client.ask(&Request::Poll(ticket))? {
+            Response::Finished(outcome) => return Ok(outcome),
+            Response::Running(Some(progress)) => {
+                bar.set_prefix(progress.name);
+                bar.set_length(progress.total_bytes);
+                bar.set_position(progress.done_bytes);
+                bar.set_message(
+                    progress.seconds_left.map_or(String::new(), |seconds| format!("{} left", duration(seconds))),
+                );
+            }
+            Response::Running(None) => {}
+            _ => return Err(unexpected()),
+        }
+        std::thread::sleep(Duration::from_millis(100));
+    }
+}

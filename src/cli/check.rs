@@ -1,0 +1,58 @@
+//! `batchfs check`.
+
+use super::admin::list_damaged;
+use super::mount::{self, Source};
+use super::options::Options;
+use super::output::{progress_bar, say};
+use super::{EXIT_DEGRADED, EXIT_FAILED, Outcome};
+use crate::base::text::{count, size};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Disregard the lease of a host that is known to be down
+    #[arg(long)]
+    takeover: bool,
+    /// The pool's directories, in any order
+    #[arg(value_name = "DIR", required = true)]
+    directories: Vec<PathBuf>,
+}
+
+pub(super) fn run(args: &Args) -> Outcome {
+    let mut options = Options::parse(&["ro".into()], false)?;
+    options.pool.takeover = args.takeover;
+    let directories = args.directories.clone();
+    let source: Source = Box::new(move || Ok(directories.clone()));
+    let fs = mount::open(&source, None, &options)?;
+    let bar = progress_bar().with_prefix("check");
+    let verdict = fs.check(|done, total| {
+        bar.set_length(total);
+        bar.set_position(done);
+    });
+    drop(bar);
+    fs.close()?;
+
+    say(format_args!(
+        "Checked {} and {} of data.",
+        count(verdict.inodes as usize, "inode"),
+        size(verdict.checked_bytes)
+    ))?;
+    let absent = !fs.pool.absentees().is_empty();
+    if absent {
+        say(format_args!("{}.", fs.pool.describe_absentees()))?;
+    }
+    let repairable = verdict.bad_shards + verdict.bad_copies > 0;
+    if repairable {
+        let (shards, copies) =
+            (count(verdict.bad_shards as usize, "shard"), count(verdict.bad_copies as usize, "metadata file"));
+        say(format_args!("{shards} and {copies} are damaged or behind; mount the pool and run `batchfs scrub`."))?;
+    }
+    verdict.inconsistencies.iter().try_for_each(|line| say(format_args!("Inconsistent: {line}.")))?;
+    list_damaged(&verdict.damaged_files)?;
+    if !verdict.inconsistencies.is_empty() || !verdict.damaged_files.is_empty() {
+        return Ok(ExitCode::from(EXIT_FAILED));
+    }
+    say(if absent || repairable { "Every file can be read." } else { "The pool is sound." })?;
+    Ok(ExitCode::from(if absent || repairable { EXIT_DEGRADED } else { 0 }))
+}

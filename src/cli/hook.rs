@@ -1,0 +1,130 @@
+//! Noticing that a pool's state has changed, logging it, and running the user's program.
+
+use crate::base::error::{Error, Result};
+use crate::base::sys;
+use crate::base::text::shown;
+use crate::control::Status;
+use crate::control::server::Server;
+use crate::fs::report::Health;
+use crossbeam::channel::{Receiver, Sender, bounded, unbounded};
+use std::fs::File;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+const WATCH_INTERVAL: Duration = Duration::from_millis(500);
+const RUN_MAX: Duration = Duration::from_secs(60);
+/// The kernel refuses a longer variable at 128 KiB.
+const JSON_BYTES_MAX: usize = 120_000;
+
+/// A thread for starting programs, made before any disk is opened.
+///
+/// A child closes the descriptors that it inherits, and closing a file on a hung disk hangs, just
+/// when the hook matters. So this thread has a descriptor table of its own, which never has one.
+/// For the same reason its tasks must not log.
+pub(super) struct Launcher(Sender<Box<dyn FnOnce() + Send>>);
+
+impl Launcher {
+    pub(super) fn new() -> Result<Self> {
+        let (sender, tasks) = unbounded::<Box<dyn FnOnce() + Send>>();
+        std::thread::Builder::new().name("launcher".into()).spawn(move || {
+            // Its copies of the standard streams would keep the caller's pipes open.
+            if sys::own_descriptor_table().is_ok()
+                && let Ok(null) = File::options().read(true).write(true).open("/dev/null")
+            {
+                (0..3).for_each(|stream| drop(sys::redirect(stream, &null)));
+            }
+            tasks.iter().for_each(|task| task());
+        })?;
+        let launcher = Self(sender);
+        let _ = launcher.run(|| ()).recv();
+        Ok(launcher)
+    }
+
+    pub(super) fn run<T: Send + 'static>(&self, task: impl FnOnce() -> T + Send + 'static) -> Receiver<T> {
+        let (sender, outcome) = bounded(1);
+        let _ = self.0.send(Box::new(move || drop(sender.send(task()))));
+        outcome
+    }
+}
+
+pub(super) struct Hook {
+    program: PathBuf,
+    launcher: Launcher,
+}
+
+impl Hook {
+    pub(super) fn new(program: &Path) -> Result<Self> {
+        if !program.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0) {
+            return Err(Error::refused(format!(
+                "the hook {} is not an executable file; give a program's path, without arguments",
+                shown(program)
+            )));
+        }
+        Ok(Self { program: program.to_owned(), launcher: Launcher::new()? })
+    }
+
+    fn run(&self, status: &Status, previous: Health) {
+        let report = &status.report;
+        let mut command = Command::new(&self.program);
+        command.env_remove(super::mount::CHILD_VARIABLE).envs([
+            ("BATCHFS_STATE", report.state.name()),
+            ("BATCHFS_PREVIOUS_STATE", previous.name()),
+            ("BATCHFS_MOUNTPOINT", &status.mountpoint),
+            ("BATCHFS_POOL", &report.pool),
+            ("BATCHFS_TOLERANCE", &report.tolerance.to_string()),
+        ]);
+        command.envs(
+            serde_json::to_string(status)
+                .ok()
+                .filter(|json| json.len() <= JSON_BYTES_MAX)
+                .map(|json| ("BATCHFS_STATUS_JSON", json)),
+        );
+        match self.launcher.run(move || run_limited(command)).recv() {
+            Ok(Ok(exit)) if !exit.success() => log::warn!("the hook {} ended with {exit}", shown(&self.program)),
+            Ok(Err(error)) => log::warn!("cannot run the hook {}: {error}", shown(&self.program)),
+            _ => {}
+        }
+    }
+}
+
+fn run_limited(mut command: Command) -> std::io::Result<std::process::ExitStatus> {
+    let (mut child, started) = (command.spawn()?, Instant::now());
+    while child.try_wait()?.is_none() {
+        if started.elapsed() > RUN_MAX {
+            child.kill()?;
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    child.wait()
+}
+
+/// A pool that is mounted unhealthy counts as having just changed.
+pub(super) fn watch(server: Arc<Server>, hook: Option<Hook>) {
+    let watch = move || {
+        let mut previous = (Health::Healthy, Vec::new());
+        loop {
+            let status = server.status();
+            let troubled =
+                status.report.disks.iter().filter(|disk| !["online", "slow", "leaving"].contains(&disk.state.as_str()));
+            let present = (status.report.state, troubled.map(|disk| (disk.id, disk.state.clone())).collect());
+            if present.0 != previous.0 {
+                let level = if present.0 == Health::Healthy { log::Level::Info } else { log::Level::Warn };
+                log::log!(
+                    level,
+                    "the pool is {}, and survives {} more losses",
+                    present.0.name(),
+                    status.report.tolerance
+                );
+            }
+            hook.iter().filter(|_| present != previous).for_each(|hook| hook.run(&status, previous.0));
+            previous = present;
+            std::thread::sleep(WATCH_INTERVAL);
+        }
+    };
+    if let Err(error) = std::thread::Builder::new().name("hook".into()).spawn(watch) {
+        log::error!("cannot watch the pool's state: {error}");
+    }
+}

@@ -1,0 +1,80 @@
+//! The commands' end of the control socket.
+
+use super::{Request, Response, Status, address, receive, send};
+use crate::base::error::{Error, Result};
+use crate::base::sys;
+use crate::base::text::{quoted, shown};
+use crate::fuse::table::{self, Mount};
+use std::io::BufReader;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+pub(crate) struct Client(BufReader<UnixStream>);
+
+pub(crate) fn find_mount(mountpoint: &Path) -> Result<Mount> {
+    table::at(mountpoint).ok_or_else(|| {
+        Error::refused(format!(
+            "{} is not a batchfs mountpoint; `findmnt -t fuse.batchfs` lists them",
+            shown(mountpoint)
+        ))
+    })
+}
+
+/// Whether an error of [`Client::connect`] means that the daemon is dead.
+pub(crate) fn is_dead(error: &Error) -> bool {
+    error.errno() == libc::ENOTCONN
+}
+
+impl Client {
+    pub(crate) fn to(mountpoint: &Path) -> Result<Self> {
+        Self::connect(&find_mount(mountpoint)?)
+    }
+
+    pub(crate) fn connect(mount: &Mount) -> Result<Self> {
+        let point = shown(&mount.point);
+        if ![0, mount.owner].contains(&sys::identity().0) {
+            return Err(Error::new(
+                libc::EACCES,
+                format!("permission denied: only root and the user who mounted {point} may control it"),
+            ));
+        }
+        let stream = UnixStream::connect_addr(&address(&mount.source)?)
+            .ok()
+            .filter(|stream| sys::peer_user(stream).is_ok_and(|user| user == mount.owner));
+        let dead = || {
+            Error::new(
+                libc::ENOTCONN,
+                format!("the daemon of {point} is gone; run `batchfs unmount {}` and mount again", quoted(&point)),
+            )
+        };
+        stream.map(|stream| Self(BufReader::new(stream))).ok_or_else(dead)
+    }
+
+    pub(crate) fn ask(&mut self, request: &Request) -> Result<Response> {
+        // A daemon that refuses the connection has said why before it closed it.
+        let _ = send(self.0.get_ref(), request);
+        self.next_response()
+    }
+
+    pub(crate) fn next_response(&mut self) -> Result<Response> {
+        match receive(&mut self.0) {
+            Ok(Response::Refused(cause)) => Err(Error::refused(cause)),
+            Ok(response) => Ok(response),
+            Err(error) => Err(Error::new(
+                libc::ENOTCONN,
+                format!("the daemon stopped before it answered ({error}); a job under way resumes at the next mount"),
+            )),
+        }
+    }
+
+    pub(crate) fn status(&mut self) -> Result<Status> {
+        match self.ask(&Request::Status)? {
+            Response::Status(status) => Ok(*status),
+            _ => Err(unexpected()),
+        }
+    }
+}
+
+pub(crate) fn unexpected() -> Error {
+    Error::io("the daemon gave an unexpected answer; it may be another release of batchfs")
+}

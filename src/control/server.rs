@@ -1,0 +1,176 @@
+//! The daemon's end of the control socket.
+
+use super::{DiskName, Joining, Request, Response, Status, address, advice, receive, send};
+use crate::base::error::{Error, Result};
+use crate::base::sys;
+use crate::base::text::shown;
+use crate::fs::upkeep::jobs::Ticket;
+use crate::fs::{Fs, Ino};
+use crate::pool::{DiskId, Newcomer, PoolId, paths};
+use parking_lot::Mutex;
+use std::io::BufReader;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub(crate) struct Server {
+    fs: Arc<Fs>,
+    mountpoint: PathBuf,
+    /// What the mount is to be called in the kernel's table.
+    pub source: String,
+    awaiting_exit: Mutex<Vec<UnixStream>>,
+}
+
+/// How the source of every mount of a pool begins.
+pub(crate) fn source_prefix(pool: PoolId) -> String {
+    format!("batchfs-{}-", &pool.to_string()[..12])
+}
+
+impl Server {
+    pub(crate) fn start(fs: &Arc<Fs>, mountpoint: &Path) -> Result<Arc<Self>> {
+        let source = format!("{}{:08x}", source_prefix(fs.pool.id), fastrand::u32(..));
+        let listener = UnixListener::bind_addr(&address(&source)?)?;
+        let server = Arc::new(Self {
+            fs: Arc::clone(fs),
+            mountpoint: mountpoint.to_owned(),
+            source,
+            awaiting_exit: Mutex::default(),
+        });
+        let accepting = Arc::clone(&server);
+        std::thread::Builder::new().name("control".into()).spawn(move || accepting.accept(&listener))?;
+        Ok(server)
+    }
+
+    fn accept(self: Arc<Self>, listener: &UnixListener) {
+        for stream in listener.incoming() {
+            match stream {
+                Ok(stream) if sys::peer_user(&stream).is_ok_and(|user| user == 0 || user == sys::identity().0) => {
+                    let server = Arc::clone(&self);
+                    let _ = std::thread::Builder::new().name("control".into()).spawn(move || server.converse(&stream));
+                }
+                Ok(stream) => drop(send(&stream, &Response::Refused("permission denied".into()))),
+                Err(_) => std::thread::sleep(std::time::Duration::from_millis(100)),
+            }
+        }
+    }
+
+    fn converse(&self, stream: &UnixStream) {
+        let mut reader = BufReader::new(stream);
+        while let Ok(request) = receive(&mut reader) {
+            let response = self.answer(request, stream).unwrap_or_else(|error| Response::Refused(error.to_string()));
+            if send(stream, &response).is_err() {
+                return;
+            }
+        }
+    }
+
+    pub(crate) fn status(&self) -> Status {
+        let (report, mountpoint) = (self.fs.report(), shown(&self.mountpoint));
+        Status { pid: std::process::id(), advice: advice::for_report(&report, &mountpoint), mountpoint, report }
+    }
+
+    /// Tells those who wait how the last commit went.
+    pub(crate) fn announce_exit(&self, outcome: &Result<()>) {
+        let response = outcome.as_ref().map_or_else(|error| Response::Refused(error.to_string()), |()| Response::Done);
+        self.awaiting_exit.lock().iter().for_each(|stream| drop(send(stream, &response)));
+    }
+
+    fn answer(&self, request: Request, stream: &UnixStream) -> Result<Response> {
+        let fs = &self.fs;
+        let started = |ticket| Response::Started { ticket, warning: None };
+        Ok(match request {
+            Request::Status => Response::Status(Box::new(self.status())),
+            Request::Locate { inode } => Response::Locations(fs.locate(Ino(inode))?),
+            Request::Scrub => started(
+                fs.start_scrub()
+                    .map_err(|error| error.during("cannot scrub (`batchfs check` verifies without writing)"))?,
+            ),
+            Request::Add(joining) => self.join(&joining, |newcomers| fs.add_disks(newcomers))?,
+            Request::Replace(old, path) => {
+                let old = self.member(&old)?;
+                self.join(&[Joining { path, domain: None }], |newcomers| fs.replace_disk(old, newcomers[0].clone()))?
+            }
+            Request::Remove(disk) => started(fs.remove_disk(self.member(&disk)?)?),
+            Request::Reshape { code, mds } => {
+                let spec = code
+                    .map(|code| code.parse().map_err(|error: crate::code::Error| Error::refused(error.to_string())))
+                    .transpose()?;
+                started(fs.reshape(spec.as_ref(), mds)?)
+            }
+            Request::Poll(ticket) => {
+                fs.outcome(ticket).map_or_else(|| Response::Running(fs.jobs().into_iter().next()), Response::Finished)
+            }
+            Request::AwaitExit => {
+                self.awaiting_exit.lock().push(stream.try_clone()?);
+                Response::Done
+            }
+        })
+    }
+
+    fn member(&self, name: &DiskName) -> Result<DiskId> {
+        let roster = self.fs.pool.roster();
+        let path_of = |bytes: &[u8]| PathBuf::from(std::ffi::OsStr::from_bytes(bytes));
+        let absolute = Path::new(&name.absolute);
+        // A directory that was emptied and taken in again has been two members; the present one is meant.
+        let by_path = roster
+            .members
+            .iter()
+            .filter(|member| path_of(&member.path) == absolute)
+            .max_by_key(|member| member.id)
+            .map(|member| member.id);
+        let by_id = || name.typed.to_str()?.parse().ok().map(DiskId).filter(|&id| roster.member(id).is_some());
+        let by_real_path = || {
+            let real = absolute.canonicalize().ok()?;
+            self.places().into_iter().find(|(_, place)| place.real == real).map(|(id, _)| id)
+        };
+        let unknown = || {
+            Error::refused(format!(
+                "{} is not a disk of this pool; `batchfs status` lists their paths and ids",
+                shown(Path::new(&name.typed))
+            ))
+        };
+        by_path.or_else(by_id).or_else(by_real_path).ok_or_else(unknown)
+    }
+
+    /// Where the members that answer really are.
+    fn places(&self) -> Vec<(DiskId, paths::Place)> {
+        let seats: Vec<_> = self.fs.pool.seats().into_iter().filter(|seat| seat.drive.condition().readable()).collect();
+        let places = paths::resolve(&seats.iter().map(|seat| Arc::clone(&seat.drive)).collect::<Vec<_>>());
+        seats.iter().zip(places).filter_map(|(seat, place)| Some((seat.id, place.ok()?))).collect()
+    }
+
+    fn join(&self, joining: &[Joining], admit: impl FnOnce(&[Newcomer]) -> Result<Ticket>) -> Result<Response> {
+        let pool = &self.fs.pool;
+        // So that a member which was emptied a moment ago is known to be gone.
+        pool.examine(std::time::Duration::from_secs(1));
+        let drives =
+            pool.rack.insert_directories(&joining.iter().map(|disk| disk.path.clone().into()).collect::<Vec<_>>());
+        let joined = || {
+            let mut places = paths::resolve(&drives).into_iter().collect::<Result<Vec<_>>>()?;
+            let members = self.places();
+            if let Some(place) = places.iter().find(|place| members.iter().any(|(_, member)| member.real == place.real))
+            {
+                return Err(Error::refused(format!(
+                    "{} is not empty: it is already a disk of this pool",
+                    shown(&place.given)
+                )));
+            }
+            places.extend(members.into_iter().map(|(_, place)| place));
+            paths::check_apart(&places, Some(&self.mountpoint))?;
+            let newcomers: Vec<_> = drives
+                .iter()
+                .zip(joining)
+                .map(|(drive, disk)| Newcomer { drive: Arc::clone(drive), domain: disk.domain.clone() })
+                .collect();
+            Ok(Response::Started { ticket: admit(&newcomers)?, warning: paths::shared_device_warning(&places) })
+        };
+        let response = joined();
+        let seats = pool.seats();
+        drives
+            .iter()
+            .filter(|drive| seats.iter().all(|seat| !Arc::ptr_eq(&seat.drive, drive)))
+            .for_each(|drive| pool.eject(drive));
+        response
+    }
+}

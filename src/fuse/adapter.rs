@@ -1,0 +1,505 @@
+//! One method for each FUSE request. Locks are left to the kernel, and so is `copy_file_range`.
+
+use super::convert::{CACHE_LIFE, attr, attr_life, errno, file_type, in_group, time};
+use crate::base::error::{Error, Result};
+use crate::base::workers::Workers;
+use crate::fs::{Allocation, Fs, Ino, Inode, NAME_MAX, NewFile, Reading, Renaming, Update, Writing, XattrMode};
+use fuser::{
+    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
+    MountOption, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
+    ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+/// Inode numbers are never reused, so one generation serves for good.
+const GENERATION: Generation = Generation(1);
+const BLOCK: u64 = 4096;
+/// The page cache stays valid across opens, and closing has nothing to flush.
+const OPEN_FLAGS: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
+
+pub(super) struct Adapter {
+    fs: Arc<Fs>,
+    /// Requests that wait for a disk go to these, apart, so that neither kind can starve the other.
+    readers: Arc<Workers>,
+    writers: Arc<Workers>,
+    note_access: bool,
+    sync_names: bool,
+}
+
+fn ino(number: INodeNo) -> Ino {
+    Ino(number.0)
+}
+
+fn empty(reply: ReplyEmpty, outcome: Result<()>) {
+    match outcome {
+        Ok(()) => reply.ok(),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn entry(reply: ReplyEntry, outcome: Result<(Ino, Inode)>) {
+    match outcome {
+        Ok((ino, inode)) => reply.entry_with_ttls(&attr_life(&inode), &CACHE_LIFE, &attr(ino, &inode), GENERATION),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn attributes(reply: ReplyAttr, ino: Ino, outcome: Result<Inode>) {
+    match outcome {
+        Ok(inode) => reply.attr(&attr_life(&inode), &attr(ino, &inode)),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn data(reply: ReplyData, outcome: Result<impl std::ops::Deref<Target = [u8]>>) {
+    match outcome {
+        Ok(bytes) => reply.data(&bytes),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn written(reply: ReplyWrite, outcome: Result<usize>) {
+    match outcome {
+        Ok(len) => reply.written(len as u32),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn xattr(reply: ReplyXattr, size: u32, outcome: Result<Vec<u8>>) {
+    match outcome {
+        Ok(bytes) if size == 0 => reply.size(bytes.len() as u32),
+        Ok(bytes) if bytes.len() > size as usize => reply.error(Errno::ERANGE),
+        Ok(bytes) => reply.data(&bytes),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
+    NewFile { mode, umask, uid: owner.uid, gid: owner.gid, ..NewFile::default() }
+}
+
+impl Adapter {
+    pub(super) fn new(fs: Arc<Fs>, options: &super::Options) -> Self {
+        let has = |flag| options.flags.contains(&flag);
+        Self {
+            note_access: !has(MountOption::NoAtime) && !fs.pool.options.read_only,
+            sync_names: has(MountOption::DirSync) || has(MountOption::Sync),
+            readers: Workers::new("reader", 96),
+            writers: Workers::new("writer", 32),
+            fs,
+        }
+    }
+
+    /// The kernel leaves `dirsync` to the filesystem.
+    fn named<T>(&self, outcome: Result<T>) -> Result<T> {
+        outcome.and_then(|value| if self.sync_names { self.fs.commit().map(|()| value) } else { Ok(value) })
+    }
+
+    fn make(&self, parent: INodeNo, name: &OsStr, file: &NewFile<'_>) -> Result<(Ino, Inode)> {
+        self.named(self.fs.make(ino(parent), Some(name.as_bytes()), file))
+    }
+
+    fn open_handle(&self, ino: Ino, flags: i32) -> FileHandle {
+        FileHandle(self.fs.open_file(ino, flags & libc::O_ACCMODE == libc::O_RDWR))
+    }
+
+    fn created(&self, reply: ReplyCreate, flags: i32, outcome: Result<(Ino, Inode)>) {
+        match outcome {
+            Ok((ino, inode)) => reply.created(
+                &attr_life(&inode),
+                &attr(ino, &inode),
+                GENERATION,
+                self.open_handle(ino, flags),
+                OPEN_FLAGS,
+            ),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn commit(&self, reply: ReplyEmpty) {
+        let fs = Arc::clone(&self.fs);
+        self.writers.run(move || empty(reply, fs.commit()));
+    }
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        // No writeback cache: with it the kernel would own sizes and times, and ENOSPC would come late.
+        let wanted = InitFlags::FUSE_EXPORT_SUPPORT
+            | InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DONT_MASK
+            | InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_READDIRPLUS_AUTO
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
+        let _ = config.add_capabilities(wanted & config.capabilities());
+        let _ = config.set_max_write(1 << 20);
+        let _ = config.set_max_background(128);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        entry(reply, self.fs.lookup(ino(parent), name.as_bytes()));
+    }
+
+    fn forget(&self, _: &Request, number: INodeNo, count: u64) {
+        self.fs.forget(ino(number), count);
+    }
+
+    fn getattr(&self, _: &Request, number: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        attributes(reply, ino(number), self.fs.attributes(ino(number)));
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drop_privileges: bool,
+        reply: ReplyAttr,
+    ) {
+        let mut update =
+            Update { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), drop_privileges };
+        // `fallocate` and `chown(-1, -1)` ask for privileges to be dropped by setting nothing.
+        update.drop_privileges |= update == Update::default();
+        attributes(reply, ino(number), self.fs.update(ino(number), update));
+    }
+
+    fn readlink(&self, _: &Request, number: INodeNo, reply: ReplyData) {
+        data(reply, self.fs.attributes(ino(number)).map(|inode| inode.target));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        entry(reply, self.make(parent, name, &NewFile { device, ..new_file(mode, umask, owner) }));
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        entry(reply, self.make(parent, name, &new_file(libc::S_IFDIR | mode & 0o7777, umask, owner)));
+    }
+
+    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        entry(
+            reply,
+            self.make(
+                parent,
+                name,
+                &NewFile { target: target.as_os_str().as_bytes(), ..new_file(libc::S_IFLNK | 0o777, 0, owner) },
+            ),
+        );
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.created(reply, flags, self.make(parent, name, &new_file(libc::S_IFREG | mode & 0o7777, umask, owner)));
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.created(
+            reply,
+            flags,
+            self.fs.make(ino(parent), None, &new_file(libc::S_IFREG | mode & 0o7777, umask, owner)),
+        );
+    }
+
+    fn link(&self, _: &Request, number: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        entry(
+            reply,
+            self.named(self.fs.link(ino(number), ino(parent), name.as_bytes())).map(|inode| (ino(number), inode)),
+        );
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        empty(reply, self.named(self.fs.remove(ino(parent), name.as_bytes(), false)));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        empty(reply, self.named(self.fs.remove(ino(parent), name.as_bytes(), true)));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let how = match flags.bits() {
+            0 => Renaming::Replace,
+            libc::RENAME_NOREPLACE => Renaming::NoReplace,
+            libc::RENAME_EXCHANGE => Renaming::Exchange,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        empty(
+            reply,
+            self.named(self.fs.rename((ino(parent), name.as_bytes()), (ino(new_parent), new_name.as_bytes()), how)),
+        );
+    }
+
+    fn open(&self, _: &Request, number: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.opened(self.open_handle(ino(number), flags.0), OPEN_FLAGS);
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.fs.close_file(ino(number), handle.0);
+        reply.ok();
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        size: u32,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let (direct, note_access) = (flags.0 & libc::O_DIRECT != 0, self.note_access && flags.0 & libc::O_NOATIME == 0);
+        match self.fs.start_read(Reading {
+            ino: ino(number),
+            handle: handle.0,
+            offset,
+            len: size.into(),
+            direct,
+            note_access,
+        }) {
+            Ok(started) if started.would_wait() => {
+                let fs = Arc::clone(&self.fs);
+                self.readers.run(move || data(reply, fs.finish_read(started)));
+            }
+            started => data(reply, started.and_then(|started| self.fs.finish_read(started))),
+        }
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let how = Writing {
+            from_mapping: flags.contains(WriteFlags::FUSE_WRITE_CACHE),
+            drop_privileges: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+        };
+        if self.fs.write_would_wait(bytes.len()) {
+            // The request's buffer is reused as soon as this returns.
+            let (fs, bytes) = (Arc::clone(&self.fs), bytes.to_vec());
+            self.writers.run(move || written(reply, fs.write(ino(number), offset, &bytes, how)));
+        } else {
+            written(reply, self.fs.write(ino(number), offset, bytes, how));
+        }
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.ok();
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.commit(reply);
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.commit(reply);
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.commit(reply);
+    }
+
+    fn readdir(&self, _: &Request, number: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+        let listed = self.fs.list(ino(number), offset, false, |name| {
+            !reply.add(
+                INodeNo(name.link.ino.0),
+                name.position,
+                file_type(name.link.mode()),
+                OsStr::from_bytes(name.name),
+            )
+        });
+        match listed {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn readdirplus(&self, _: &Request, number: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
+        let mut added = false;
+        let listed = self.fs.list(ino(number), offset, true, |name| {
+            let add = |inode| {
+                !reply.add(
+                    INodeNo(name.link.ino.0),
+                    name.position,
+                    OsStr::from_bytes(name.name),
+                    &attr_life(inode),
+                    &attr(name.link.ino, inode),
+                    GENERATION,
+                )
+            };
+            name.inode.is_some_and(add).then(|| added = true).is_some()
+        });
+        match listed {
+            // The names so far carry holds, so they are sent; the next request meets the error.
+            Err(error) if !added => reply.error(errno(error)),
+            _ => reply.ok(),
+        }
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        match self.fs.usage() {
+            Ok(usage) => {
+                let (free, inodes_free) = (usage.free / BLOCK, usage.free / 512);
+                reply.statfs(
+                    usage.used.div_ceil(BLOCK) + free,
+                    free,
+                    free,
+                    usage.inodes + inodes_free,
+                    inodes_free,
+                    BLOCK as u32,
+                    NAME_MAX as u32,
+                    BLOCK as u32,
+                );
+            }
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        number: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let mode = match flags {
+            0 => XattrMode::Any,
+            libc::XATTR_CREATE => XattrMode::Create,
+            libc::XATTR_REPLACE => XattrMode::Replace,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        empty(
+            reply,
+            self.fs.set_xattr(ino(number), name.as_bytes(), Some(value), mode, |group| in_group(request, group)),
+        );
+    }
+
+    fn removexattr(&self, _: &Request, number: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        empty(reply, self.fs.set_xattr(ino(number), name.as_bytes(), None, XattrMode::Replace, |_| true));
+    }
+
+    fn getxattr(&self, _: &Request, number: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        xattr(reply, size, self.fs.xattr(ino(number), name.as_bytes()));
+    }
+
+    fn listxattr(&self, request: &Request, number: INodeNo, size: u32, reply: ReplyXattr) {
+        let visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
+        let joined = |names: Vec<Vec<u8>>| {
+            names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
+        };
+        xattr(reply, size, self.fs.xattr_names(ino(number)).map(joined));
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        number: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let zero = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => false,
+            libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => true,
+            _ => return reply.error(Errno::EOPNOTSUPP),
+        };
+        let (fs, how) = (Arc::clone(&self.fs), Allocation { zero, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 });
+        self.writers.run(move || empty(reply, fs.allocate(ino(number), offset, len, how)));
+    }
+
+    fn lseek(&self, _: &Request, number: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let offset = u64::try_from(offset).map_err(|_| Error::code(libc::ENXIO));
+        match offset.and_then(|offset| self.fs.seek(ino(number), offset, whence == libc::SEEK_DATA)) {
+            Ok(found) => reply.offset(found as i64),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+}
