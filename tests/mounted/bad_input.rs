@@ -91,7 +91,8 @@ fn disks_of_two_pools() {
 #[test]
 fn too_few_disks_for_the_code() {
     sandbox(|| {
-        let disks = directories("disk", 3);
+        // From 3 disks up, this code can be folded so as to survive a loss.
+        let disks = directories("disk", 2);
         let code = ["--code", "grid:3x3", "--mds", "1"];
         refused_untouched(batchfs("create").args(code).args(&disks), &disks)
             .mentions("grid:3x3")
