@@ -21,17 +21,17 @@ make_btrfs() {
         loops+=("$loop")
     done
     # The btrfs manual advises against parity for metadata.
-    mkfs.btrfs --quiet --nodiscard --data "$1" --metadata "${1/raid6/raid1c3}" "${loops[@]}" >/dev/null
+    mkfs.btrfs --quiet --nodiscard --data "$1" --metadata "${1/raid6/raid1c3}" "${loops[@]}" \
+        >>"$scratch/mkfs.log" 2>&1
 }
 
 # mount_filesystem [BATCHFS_OPTIONS]
 mount_filesystem() {
-    local IFS=:
     remember mount "$mnt"
     case $contender in
     batchfs) mount_pool -o "${1:-}" ;;
     btrfs-*) mount -t btrfs -o "nodiscard$(printf ',device=%s' "${loops[@]}")" "${loops[0]}" "$mnt" ;;
-    mergerfs) mergerfs -o use_ino,category.create=mfs,minfreespace=1M "${disks[*]}" "$mnt" ;;
+    mergerfs) mergerfs -o use_ino,category.create=mfs "$(IFS=: && echo "${disks[*]}")" "$mnt" ;;
     esac
 }
 
