@@ -71,6 +71,19 @@ mounts! {
 }
 
 #[test]
+fn the_command_that_plan_prints_makes_a_pool_that_keeps_its_promise() {
+    sandbox(|| {
+        let wishes = ["--disks", "20", "--reads", "3", "--tolerate", "4"];
+        let plan = batchfs("plan").args(wishes).succeeds();
+        let (_, command) = plan.stdout.rsplit_once("batchfs create").unwrap();
+        let options = command
+            .split_whitespace()
+            .take_while(|&word| word != "DIR...");
+        survives_its_tolerance(20, &options.collect::<Vec<_>>(), 4);
+    });
+}
+
+#[test]
 fn a_pool_of_464_disks_keeps_to_1024_descriptors_and_survives_5_losses() {
     sandbox(|| {
         let limit = libc::rlimit {

@@ -78,6 +78,16 @@ fn the_demo_tells_its_story_and_cleans_up() {
 }
 
 #[test]
+fn without_fuse_the_demo_and_mount_say_what_to_install() {
+    sandbox(|| {
+        let pool = Pool::created(4, &[]);
+        own_dev(&["null", "urandom"]);
+        batchfs("demo").is_refused().mentions("fuse3");
+        pool.mount_command("").is_refused().mentions("fuse3");
+    });
+}
+
+#[test]
 fn locate_names_disjoint_repair_groups_and_placement_decides_the_disks() {
     sandbox(|| {
         for (placement, disks_with_data) in [("spread", 16), ("fixed", 9)] {

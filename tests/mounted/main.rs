@@ -1,7 +1,7 @@
 //! Tests that drive the `batchfs` binary and use its pools through real FUSE mounts.
 //!
 //! A test that cannot run here fails and says what it lacks. Those with `as_root` in their name
-//! act as other users, which only root can; `cargo test -- --skip as_root` leaves them out.
+//! do what only root can, such as act as other users; `cargo test -- --skip as_root` leaves them out.
 
 mod harness;
 

@@ -4,6 +4,8 @@ use crate::harness::*;
 use std::collections::{BTreeMap, HashSet};
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixDatagram;
+use std::time::Duration;
 
 /// Empties a disk under a mounted pool, and uses the pool until the daemon notices.
 fn pull_out(pool: &Pool, index: usize) {
@@ -140,6 +142,33 @@ fn a_background_daemon_logs_a_lost_disk_without_flooding() {
         assert!(text.starts_with("an earlier line\n"), "{text}");
         assert!(text.contains(pool.disks[2].to_str().unwrap()), "{text}");
         assert!(text.lines().count() < 30, "{text}");
+    });
+}
+
+#[test]
+fn without_a_log_file_a_background_daemon_logs_to_syslog() {
+    sandbox(|| {
+        own_dev(&["null", "urandom", "fuse"]);
+        let syslog = UnixDatagram::bind(scratch("dev/log")).unwrap();
+        syslog
+            .set_read_timeout(Some(Duration::from_secs(60)))
+            .unwrap();
+        let pool = Pool::small();
+        pull_out(&pool, 2);
+        loop {
+            let mut message = [0; 4096];
+            let length = syslog
+                .recv(&mut message)
+                .expect("the lost disk was not logged");
+            let message = str::from_utf8(&message[..length]).unwrap();
+            assert!(
+                message.starts_with('<') && message.contains("batchfs"),
+                "{message}"
+            );
+            if message.contains(pool.disks[2].to_str().unwrap()) {
+                break;
+            }
+        }
     });
 }
 

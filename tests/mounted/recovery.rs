@@ -165,6 +165,37 @@ fn a_scrub_resumes_after_a_restart() {
 }
 
 #[test]
+fn a_rebuild_shows_in_the_status_and_resumes_after_a_crash() {
+    sandbox(|| {
+        let mut pool = Pool::small();
+        let sample = Sample::write(pool.path("file"), 600 * MIB);
+        pool.lose(&[0]);
+        let (pid, new) = (pool.pid(), directories("new", 1).remove(0));
+        pool.command("replace")
+            .args([&pool.disks[0], &new])
+            .arg("--background")
+            .succeeds();
+        pool.disks[0] = new.clone();
+        // The time left is known once the first segment is done.
+        while !pool
+            .command("status")
+            .exits_with(3)
+            .stdout
+            .contains(" left")
+        {}
+        pool.kill(pid);
+        let rebuilt = || disk_use(&[new.join("data")]);
+        assert!(rebuilt() < 150 * MIB, "the rebuild ended before the crash");
+
+        pool.mount();
+        pool.wait_until_healthy();
+        assert!(rebuilt() >= 150 * MIB);
+        pool.lose(&[1, 2]);
+        sample.verify();
+    });
+}
+
+#[test]
 fn damage_is_healed_and_its_count_outlasts_a_restart() {
     sandbox(|| {
         let pool = Pool::small();

@@ -11,7 +11,7 @@ pub use files::{Sample, assert_same, disk_use, empty, files_under, noise, snapsh
 pub use pool::{Pool, directories, number};
 pub use sandbox::{require_mounts, require_root, sandbox, scratch};
 pub use system::{User, assert_errno, drop_cached_pages, is_root, mounts_at, signal, tmpfs};
-pub use system::{mounts_under, wait_for_exit};
+pub use system::{mounts_under, own_dev, wait_for_exit};
 
 use std::time::{Duration, Instant};
 

@@ -61,7 +61,7 @@ pub fn require_mounts() {
 pub fn require_root() {
     assert!(
         is_root(),
-        "this test acts as other users, which needs root; `--skip as_root` leaves such tests out"
+        "this test needs root; `--skip as_root` leaves such tests out"
     );
 }
 

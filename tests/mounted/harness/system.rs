@@ -199,3 +199,21 @@ impl User {
         thread::scope(|scope| scope.spawn(as_user).join().unwrap())
     }
 }
+
+/// Gives this test's own mount namespace a `/dev` that has only the named devices.
+pub fn own_dev(devices: &[&str]) {
+    let dev = scratch("dev");
+    tmpfs(&dev, 1);
+    for name in devices {
+        File::create(dev.join(name)).unwrap();
+        program("mount")
+            .arg("--bind")
+            .args([Path::new("/dev").join(name), dev.join(name)])
+            .succeeds();
+    }
+    program("mount")
+        .arg("--rbind")
+        .arg(dev)
+        .arg("/dev")
+        .succeeds();
+}
