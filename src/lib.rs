@@ -24,6 +24,10 @@ mod control;
 
 mod cli;
 
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
+
 /// The body of the `batchfs` binary; no part of the library's interface.
 #[doc(hidden)]
 pub use cli::main as run_command_line;

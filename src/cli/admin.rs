@@ -87,14 +87,19 @@ pub(super) fn reshape(args: &Reshape) -> Outcome {
 impl Job {
     fn run(&self, name: &str, request: &Request) -> Outcome {
         let mut client = Client::to(&self.mountpoint)?;
-        let Response::Started { ticket, warning } = client.ask(request)? else { return Err(unexpected().into()) };
-        warning.inspect(|warning| log::warn!("{warning}"));
-        if self.background {
-            say(format_args!("The {name} goes on in the background; `batchfs status` shows its progress."))?;
-            return Ok(ExitCode::SUCCESS);
-        }
-        let outcome = wait(&mut client, ticket)?;
-        let checked = if matches!(ticket, Ticket::Scrub(_)) {
+        let outcome = match client.ask(request)? {
+            Response::Finished(outcome) => outcome,
+            Response::Started { ticket, warning } => {
+                warning.inspect(|warning| log::warn!("{warning}"));
+                if self.background {
+                    say(format_args!("The {name} goes on in the background; `batchfs status` shows its progress."))?;
+                    return Ok(ExitCode::SUCCESS);
+                }
+                wait(&mut client, ticket)?
+            }
+            _ => return Err(unexpected().into()),
+        };
+        let checked = if matches!(request, Request::Scrub) {
             format!("{} verified, ", size(outcome.checked_bytes))
         } else {
             String::new()

@@ -111,13 +111,13 @@ pub(super) fn watch(server: Arc<Server>, hook: Option<Hook>) {
                 status.report.disks.iter().filter(|disk| !["online", "slow", "leaving"].contains(&disk.state.as_str()));
             let present = (status.report.state, troubled.map(|disk| (disk.id, disk.state.clone())).collect());
             if present.0 != previous.0 {
-                let level = if present.0 == Health::Healthy { log::Level::Info } else { log::Level::Warn };
-                log::log!(
-                    level,
-                    "the pool is {}, and survives {} more losses",
-                    present.0.name(),
-                    status.report.tolerance
-                );
+                match present.0 {
+                    Health::Healthy => log::info!("the pool is healthy again"),
+                    Health::Degraded => {
+                        log::warn!("the pool is degraded; its tolerance is now {}", status.report.tolerance)
+                    }
+                    Health::Failed => log::error!("the pool has failed, and is read-only; see `batchfs status`"),
+                }
             }
             hook.iter().filter(|_| present != previous).for_each(|hook| hook.run(&status, previous.0));
             previous = present;

@@ -82,10 +82,10 @@ impl Server {
         Ok(match request {
             Request::Status => Response::Status(Box::new(self.status())),
             Request::Locate { inode } => Response::Locations(fs.locate(Ino(inode))?),
-            Request::Scrub => started(
-                fs.start_scrub()
-                    .map_err(|error| error.during("cannot scrub (`batchfs check` verifies without writing)"))?,
-            ),
+            Request::Scrub => match fs.scrub_without_writing() {
+                Some(outcome) => Response::Finished(outcome),
+                None => started(fs.start_scrub()?),
+            },
             Request::Add(joining) => self.join(&joining, |newcomers| fs.add_disks(newcomers))?,
             Request::Replace(old, path) => {
                 let old = self.member(&old)?;

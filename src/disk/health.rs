@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use std::time::{Duration, Instant};
 
-const RETRY_FIRST: Duration = Duration::from_secs(1);
+const RETRY_MIN: Duration = Duration::from_secs(1);
 const RETRY_MAX: Duration = Duration::from_secs(60);
 /// Trouble after this long without any starts the back-off afresh.
 const FORGIVEN_AFTER: Duration = Duration::from_secs(600);
@@ -84,8 +84,8 @@ impl Health {
         }
         if self.condition == Condition::Online {
             let wait = match self.trouble {
-                Some((when, wait)) if when.elapsed() < FORGIVEN_AFTER => (wait * 2).min(RETRY_MAX),
-                _ => RETRY_FIRST,
+                Some((when, wait)) if when.elapsed() < FORGIVEN_AFTER => (wait * 2).clamp(RETRY_MIN, RETRY_MAX),
+                _ => Duration::ZERO,
             };
             self.trouble = Some((Instant::now(), wait));
         }

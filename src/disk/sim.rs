@@ -1,1 +1,360 @@
-//! Sim.
+//! Simulated disks that keep what was written apart from what was synced, names included.
+//!
+//! One [`Machine`] holds them all, so that a power cut strikes them at the same instant. Everything
+//! follows from its seed.
+
+use super::{Disk, Space};
+use parking_lot::{Mutex, MutexGuard};
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::Arc;
+
+const SECTOR: usize = 512;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    PowerCut,
+    /// The process dies, and the kernel keeps what it had not synced, for a later cut to lose.
+    Kill,
+    /// The next sync fails, and as on Linux the bytes stay readable but are never written.
+    FailSync,
+    /// The disk that is being written drops off its bus.
+    Vanish,
+}
+
+#[derive(Clone, Default)]
+struct File {
+    bytes: Vec<u8>,
+    synced: usize,
+    dropped: Vec<Range<usize>>,
+}
+
+/// A name that comes to mean a file or nothing, and a name that goes at the same instant.
+#[derive(Clone)]
+struct Naming {
+    name: String,
+    file: Option<usize>,
+    instead_of: Option<String>,
+}
+
+impl Naming {
+    fn apply(&self, names: &mut BTreeMap<String, usize>) {
+        self.instead_of.as_ref().map(|old| names.remove(old));
+        match self.file {
+            Some(file) => names.insert(self.name.clone(), file),
+            None => names.remove(&self.name),
+        };
+    }
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Medium {
+    files: BTreeMap<usize, File>,
+    names: BTreeMap<String, usize>,
+    synced_names: BTreeMap<String, usize>,
+    unsynced: Vec<Naming>,
+    open: BTreeMap<String, usize>,
+    pub capacity: u64,
+    pub absent: bool,
+}
+
+fn folder_of(name: &str) -> &str {
+    name.rsplit_once('/').map_or("", |(folder, _)| folder)
+}
+
+impl Medium {
+    fn rename(&mut self, naming: Naming) {
+        naming.apply(&mut self.names);
+        self.unsynced.push(naming);
+    }
+
+    fn file(&mut self, name: &str) -> io::Result<&mut File> {
+        self.names.get(name).and_then(|file| self.files.get_mut(file)).ok_or(ErrorKind::NotFound.into())
+    }
+
+    fn open_file(&mut self, name: &str) -> io::Result<&mut File> {
+        self.open.get(name).and_then(|file| self.files.get_mut(file)).ok_or(io::Error::other("not open"))
+    }
+
+    pub(crate) fn used(&self) -> u64 {
+        self.contents().map(|(_, bytes)| bytes.len() as u64).sum()
+    }
+
+    pub(crate) fn contents(&self) -> impl Iterator<Item = (&str, &[u8])> {
+        self.names.iter().map(|(name, file)| (name.as_str(), &self.files[file].bytes[..]))
+    }
+
+    /// Greater for files that were made later.
+    pub(crate) fn birth(&self, name: &str) -> usize {
+        self.names[name]
+    }
+
+    /// Changes a file behind the pool's back.
+    pub(crate) fn tamper(&mut self, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
+        let file = self.file(name).unwrap();
+        change(&mut file.bytes);
+        file.synced = file.synced.min(file.bytes.len());
+    }
+
+    pub(crate) fn delete(&mut self, name: &str) {
+        self.names.remove(name);
+        self.synced_names.remove(name);
+    }
+
+    pub(crate) fn erase(&mut self) {
+        *self = Self { capacity: self.capacity, absent: self.absent, ..Self::default() };
+    }
+
+    /// Each unsynced name and sector lands or not by itself, and a torn file may hold anything.
+    fn lose_power(&mut self, rng: &mut fastrand::Rng) {
+        let luck = [0, 50, 90][rng.usize(..3)];
+        for naming in self.unsynced.drain(..).filter(|_| rng.u8(..100) < luck) {
+            naming.apply(&mut self.synced_names);
+        }
+        self.names.clone_from(&self.synced_names);
+        self.open.clear();
+        let named: BTreeSet<_> = self.names.values().collect();
+        self.files.retain(|file, _| named.contains(file));
+        for file in self.files.values_mut() {
+            if rng.bool() {
+                file.bytes.truncate(rng.usize(file.synced..=file.bytes.len()));
+            }
+            for sector in file.bytes[file.synced..].chunks_mut(SECTOR) {
+                match rng.u8(..100) {
+                    draw if draw < luck => {}
+                    draw if draw % 2 == 0 => sector.fill(0),
+                    _ => rng.fill(sector),
+                }
+            }
+            file.synced = file.bytes.len();
+            for range in file.dropped.drain(..) {
+                file.bytes.iter_mut().take(range.end).skip(range.start).for_each(|byte| *byte = 0);
+            }
+        }
+    }
+}
+
+pub(crate) struct World {
+    pub media: Vec<Medium>,
+    pub rng: fastrand::Rng,
+    /// Faults to come, each after this many more changes.
+    pub armed: Vec<(u32, Fault)>,
+    pub stopped: Option<Fault>,
+    /// The disks that have suffered since the pool was last whole, and how many may.
+    pub hurt: BTreeSet<usize>,
+    pub hurt_max: usize,
+    /// Syncs of names that begin like this do nothing, to show that the simulation would notice.
+    pub omitted_sync: Option<&'static str>,
+    pub changes: u64,
+    pub read_bytes: u64,
+    files_made: usize,
+    /// Counts restarts, so that what is left of a dead process can do nothing.
+    life: u64,
+}
+
+impl World {
+    /// Counts a disk as hurt, unless that would go past the tolerance.
+    pub(crate) fn may_hurt(&mut self, disk: usize) -> bool {
+        (self.hurt.contains(&disk) || self.hurt.len() < self.hurt_max) && (self.hurt.insert(disk), true).1
+    }
+
+    pub(crate) fn restart(&mut self, after: Fault) {
+        for medium in &mut self.media {
+            medium.open.clear();
+            if after == Fault::PowerCut {
+                medium.lose_power(&mut self.rng);
+            }
+        }
+        (self.stopped, self.life) = (None, self.life + 1);
+        self.armed.clear();
+    }
+
+    /// Lets the faults that are due strike a change to `disk`. True if it is a sync that fails.
+    fn strike(&mut self, disk: usize, is_sync: bool) -> bool {
+        self.changes += 1;
+        self.armed.iter_mut().for_each(|(left, _)| *left = left.saturating_sub(1));
+        let due = self.armed.iter().position(|&(left, fault)| left == 0 && (is_sync || fault != Fault::FailSync));
+        match due.map(|index| self.armed.remove(index).1) {
+            Some(Fault::FailSync) => return self.may_hurt(disk),
+            Some(Fault::Vanish) if self.may_hurt(disk) => {
+                self.media[disk].lose_power(&mut self.rng);
+                self.media[disk].absent = true;
+            }
+            Some(fault @ (Fault::PowerCut | Fault::Kill)) => self.stopped = Some(fault),
+            _ => {}
+        }
+        false
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Machine(Arc<Mutex<World>>);
+
+impl Machine {
+    pub(crate) fn new(seed: u64) -> Self {
+        let (armed, hurt, rng) = (Vec::new(), BTreeSet::new(), fastrand::Rng::with_seed(seed));
+        let world = World {
+            media: Vec::new(),
+            rng,
+            armed,
+            stopped: None,
+            hurt,
+            hurt_max: 0,
+            omitted_sync: None,
+            changes: 0,
+            read_bytes: 0,
+            files_made: 0,
+            life: 0,
+        };
+        Self(Arc::new(world.into()))
+    }
+
+    pub(crate) fn world(&self) -> MutexGuard<'_, World> {
+        self.0.lock()
+    }
+
+    pub(crate) fn add_medium(&self, capacity: u64) -> usize {
+        let media = &mut self.world().media;
+        media.push(Medium { capacity, ..Medium::default() });
+        media.len() - 1
+    }
+
+    pub(crate) fn disk(&self, index: usize) -> Arc<dyn Disk> {
+        Arc::new(SimDisk { machine: self.clone(), index, life: self.world().life })
+    }
+}
+
+struct SimDisk {
+    machine: Machine,
+    index: usize,
+    life: u64,
+}
+
+impl SimDisk {
+    fn reach(&self) -> io::Result<MutexGuard<'_, World>> {
+        let world = self.machine.world();
+        let is_there = world.stopped.is_none() && world.life == self.life && !world.media[self.index].absent;
+        is_there.then_some(world).ok_or(io::Error::from_raw_os_error(libc::EIO))
+    }
+
+    fn look<T>(&self, look: impl FnOnce(&mut Medium) -> io::Result<T>) -> io::Result<T> {
+        look(&mut self.reach()?.media[self.index])
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Medium) -> io::Result<()>) -> io::Result<()> {
+        self.reach()?.strike(self.index, false);
+        self.look(change)
+    }
+
+    /// `sync` is told whether it fails.
+    fn syncing(&self, name: &str, sync: impl FnOnce(&mut Medium, bool) -> io::Result<()>) -> io::Result<()> {
+        let fails = self.reach()?.strike(self.index, true);
+        if !self.reach()?.omitted_sync.is_some_and(|prefix| name.starts_with(prefix)) {
+            self.look(|medium| sync(medium, fails))?;
+        }
+        if fails { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
+    }
+}
+
+impl Disk for SimDisk {
+    fn read(&self, name: &str, offset: u64, out: &mut [u8]) -> io::Result<usize> {
+        self.reach()?.read_bytes += out.len() as u64;
+        self.look(|medium| {
+            io::Read::read(&mut medium.file(name)?.bytes.get(offset as usize..).unwrap_or_default(), out)
+        })
+    }
+
+    fn create(&self, name: &str) -> io::Result<()> {
+        let file = {
+            let mut world = self.reach()?;
+            world.files_made += 1;
+            world.files_made
+        };
+        self.change(|medium| {
+            if medium.names.contains_key(name) {
+                return Err(ErrorKind::AlreadyExists.into());
+            }
+            medium.files.insert(file, File::default());
+            medium.open.insert(name.into(), file);
+            medium.rename(Naming { name: name.into(), file: Some(file), instead_of: None });
+            Ok(())
+        })
+    }
+
+    fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.change(|medium| {
+            if medium.used() + bytes.len() as u64 > medium.capacity {
+                return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+            }
+            let file = medium.open_file(name)?;
+            // Tampering may have cut the file, and then the write leaves a hole.
+            assert!(file.bytes.len() <= offset as usize, "{name} is overwritten");
+            file.bytes.resize(offset as usize, 0);
+            file.bytes.extend(bytes);
+            Ok(())
+        })
+    }
+
+    fn sync(&self, name: &str) -> io::Result<()> {
+        self.syncing(name, |medium, fails| {
+            medium.file(name)?;
+            let file = medium.open_file(name)?;
+            file.dropped.extend(fails.then_some(file.synced..file.bytes.len()));
+            file.synced = file.bytes.len();
+            Ok(())
+        })
+    }
+
+    fn close(&self, name: &str) {
+        let _ = self.look(|medium| Ok(medium.open.remove(name)));
+    }
+
+    fn sync_folder(&self, folder: &str) -> io::Result<()> {
+        self.syncing(&format!("folder {folder}"), |medium, fails| {
+            let synced = medium.unsynced.extract_if(.., |naming| !fails && folder_of(&naming.name) == folder);
+            synced.for_each(|naming| naming.apply(&mut medium.synced_names));
+            Ok(())
+        })
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.change(|medium| {
+            let file = *medium.names.get(from).ok_or(ErrorKind::NotFound)?;
+            medium.rename(Naming { name: to.into(), file: Some(file), instead_of: Some(from.into()) });
+            Ok(())
+        })
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.change(|medium| {
+            medium.open.remove(name);
+            medium.rename(Naming { name: name.into(), file: None, instead_of: None });
+            Ok(())
+        })
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        let prefix = if folder.is_empty() { String::new() } else { format!("{folder}/") };
+        self.look(|medium| {
+            let children = medium.names.keys().filter_map(|name| name.strip_prefix(&prefix)?.split('/').next());
+            Ok(children.collect::<BTreeSet<_>>().into_iter().map(String::from).collect())
+        })
+    }
+
+    fn len(&self, name: &str) -> io::Result<u64> {
+        self.look(|medium| Ok(medium.file(name)?.bytes.len() as u64))
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let device = self.index as u64;
+        self.look(|medium| {
+            Ok(Space {
+                free: medium.capacity.saturating_sub(medium.used()),
+                total: medium.capacity,
+                device,
+                local: true,
+            })
+        })
+    }
+}

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// A commit copies up to this much of a segment into the journal, rather than write its shards.
-const STAGED_MAX: usize = 1 << 20;
+const STAGED_MAX: u64 = 1 << 20;
 /// Writers wait when this many segments, or bytes, are sealed and not yet stored.
 const SEALED_MAX: usize = 4;
 const SEALED_BYTES_MAX: usize = 64 << 20;
@@ -27,6 +27,8 @@ pub(super) struct Unwritten {
     /// Where each piece that the metadata holds starts, and where the last one ends.
     staged: Vec<u64>,
     staged_len: usize,
+    /// Less than `STAGED_MAX` on small disks, whose journal is short.
+    staged_max: usize,
     /// The name that a thread is storing it under.
     pub claim: Option<FileId>,
     pub opened: Instant,
@@ -38,7 +40,7 @@ impl Unwritten {
     }
 
     fn is_small(&self) -> bool {
-        self.len - self.staged_len <= STAGED_MAX
+        self.len - self.staged_len <= self.staged_max
     }
 }
 
@@ -94,6 +96,7 @@ impl State {
             len: 0,
             staged: Vec::new(),
             staged_len: 0,
+            staged_max: STAGED_MAX.min(self.budget.journal / 2) as usize,
             claim: None,
             opened: Instant::now(),
         })

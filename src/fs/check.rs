@@ -2,6 +2,7 @@
 
 use super::extent::Extent;
 use super::schema::{Counters, Ino, Inode, Link, Named, Table};
+use super::upkeep::jobs::Outcome;
 use super::{Fs, State};
 use crate::base::error::Result;
 use crate::base::text::printable;
@@ -155,6 +156,27 @@ impl Fs {
         ));
         outcome.unwrap_or_else(|error| complain(error.to_string()));
         Verdict { inconsistencies, ..verdict }
+    }
+
+    /// What a scrub can do for a pool that must not be written: verify, and name the damaged files.
+    pub(crate) fn scrub_without_writing(&self) -> Option<Outcome> {
+        self.state.read().fault.as_ref()?;
+        let (mut verdict, mut unfinished) = (Verdict::default(), Vec::new());
+        let failure =
+            self.check_segments(&mut verdict, &mut |complaint| unfinished.push(complaint), &mut |_, _| ()).err();
+        unfinished.extend(failure.map(|error| error.to_string()));
+        if !self.pool.absentees().is_empty() {
+            unfinished.push(self.pool.describe_absentees());
+        }
+        if verdict.bad_shards > 0 || !unfinished.is_empty() {
+            unfinished.push("the pool is read-only, so nothing was repaired".into());
+        }
+        Some(Outcome {
+            checked_bytes: verdict.checked_bytes,
+            shards: 0,
+            damaged_files: verdict.damaged_files,
+            unfinished,
+        })
     }
 
     fn check_segments(

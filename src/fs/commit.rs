@@ -71,8 +71,9 @@ impl Fs {
         }
     }
 
-    /// Merges metadata runs if that is worth it. True if it did. One thread calls this at a time.
+    /// Merges metadata runs if that is worth it. True if it did.
     pub(super) fn compact(&self, idle: bool) -> Result<bool> {
+        let _alone = self.compacting.lock();
         let Some(compaction) = self.state.read().tree.plan_compaction(idle) else { return Ok(false) };
         let merged = compaction.run()?;
         self.state.write().tree.install(&compaction, merged);

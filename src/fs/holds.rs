@@ -136,6 +136,11 @@ impl Fs {
         self.streams.new_handle() << 1 | u64::from(mappable)
     }
 
+    /// Whether the kernel may hold changes to the file that it has not sent yet.
+    pub(crate) fn may_be_mapped(&self, ino: Ino) -> bool {
+        self.holds.lock().mappable.contains_key(&ino)
+    }
+
     pub(crate) fn close_file(&self, ino: Ino, handle: u64) {
         self.streams.end(handle);
         let mappable = &mut self.holds.lock().mappable;

@@ -44,6 +44,7 @@ impl Fs {
             pool: Arc::clone(&state.pool),
             past_errors: state.tree.get(Setting::DiskErrors.key())?.unwrap_or_default(),
             state: state.into(),
+            compacting: Default::default(),
             log: log.into(),
             gate: Default::default(),
             flushing: Default::default(),

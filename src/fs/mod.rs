@@ -6,9 +6,9 @@
 //!   included. After a crash the filesystem is as it was at some moment since the last `fsync`.
 //! - Shards are deleted only after a commit that no longer refers to them, and after every read
 //!   that began before it.
-//! - Locks are taken in this order: maintenance, log, gate, state, holds.
+//! - Locks are taken in this order: maintenance, compacting, log, gate, state, holds.
 
-mod acl;
+pub(crate) mod acl;
 mod attributes;
 mod buffer;
 mod catalog;
@@ -77,6 +77,7 @@ impl State {
 pub(crate) struct Fs {
     pub pool: Arc<Pool>,
     state: RwLock<State>,
+    compacting: Mutex<()>,
     log: Mutex<Log>,
     /// Writers of data share it. A commit takes it alone, so that it can catch up with them.
     gate: RwLock<()>,

@@ -209,15 +209,16 @@ impl Fs {
             }
             state.move_under(moved, to.0)?;
             let swapped = other.filter(|_| how == Renaming::Exchange);
-            if let Some(swapped) = swapped {
-                state.move_under(swapped, from.0)?;
+            match (swapped, other) {
+                (Some(swapped), _) => state.move_under(swapped, from.0)?,
+                // Before the name leaves, since it may be all that keeps the victim from being empty.
+                (None, Some(victim)) => {
+                    check_kinds(moved.is_directory(), victim).and_then(|()| self.unname(state, victim.ino))?
+                }
+                (None, None) => {}
             }
             state.rebind(from_key, from.1, Some(moved), swapped)?;
-            state.rebind(to_key, to.1, other, Some(moved))?;
-            match other.filter(|_| swapped.is_none()) {
-                Some(victim) => check_kinds(moved.is_directory(), victim).and_then(|()| self.unname(state, victim.ino)),
-                None => Ok(()),
-            }
+            state.rebind(to_key, to.1, other, Some(moved))
         })
     }
 }

@@ -1,7 +1,7 @@
 //! One method for each FUSE request. Locks are left to the kernel, and so is `copy_file_range`.
 
 use super::convert::{CACHE_LIFE, attr, attr_life, errno, file_type, in_group, time};
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::base::workers::Workers;
 use crate::fs::{Allocation, Fs, Ino, Inode, NAME_MAX, NewFile, Reading, Renaming, Update, Writing, XattrMode};
 use fuser::{
@@ -12,7 +12,7 @@ use fuser::{
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 /// Inode numbers are never reused, so one generation serves for good.
@@ -23,9 +23,12 @@ const OPEN_FLAGS: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FO
 
 pub(super) struct Adapter {
     fs: Arc<Fs>,
-    /// Requests that wait for a disk go to these, apart, so that neither kind can starve the other.
+    /// Requests that wait for a disk go to these, apart, so that no kind can starve another.
     readers: Arc<Workers>,
     writers: Arc<Workers>,
+    seekers: Arc<Workers>,
+    /// Set once the mount exists.
+    pub kernel: Arc<OnceLock<fuser::Notifier>>,
     note_access: bool,
     sync_names: bool,
 }
@@ -90,6 +93,8 @@ impl Adapter {
             sync_names: has(MountOption::DirSync) || has(MountOption::Sync),
             readers: Workers::new("reader", 96),
             writers: Workers::new("writer", 32),
+            seekers: Workers::new("seeker", 4),
+            kernel: Arc::default(),
             fs,
         }
     }
@@ -496,10 +501,13 @@ impl Filesystem for Adapter {
     }
 
     fn lseek(&self, _: &Request, number: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let offset = u64::try_from(offset).map_err(|_| Error::code(libc::ENXIO));
-        match offset.and_then(|offset| self.fs.seek(ino(number), offset, whence == libc::SEEK_DATA)) {
-            Ok(found) => reply.offset(found as i64),
-            Err(error) => reply.error(errno(error)),
-        }
+        let Ok(offset) = u64::try_from(offset) else { return reply.error(Errno::ENXIO) };
+        let (fs, kernel) = (Arc::clone(&self.fs), Arc::clone(&self.kernel));
+        self.seekers.run(move || {
+            match super::seek::seek(&fs, kernel.get(), ino(number), offset, whence == libc::SEEK_DATA) {
+                Ok(found) => reply.offset(found as i64),
+                Err(error) => reply.error(errno(error)),
+            }
+        });
     }
 }

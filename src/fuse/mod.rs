@@ -2,7 +2,10 @@
 
 mod adapter;
 mod convert;
+mod seek;
 pub(crate) mod table;
+#[cfg(test)]
+mod tests;
 
 use crate::base::error::{Error, Result};
 use crate::base::sys;
@@ -56,8 +59,10 @@ pub(crate) fn mount(
     config.acl = options.access;
     config.n_threads = Some(std::thread::available_parallelism().map_or(2, usize::from).clamp(2, THREADS_MAX));
     let adapter = adapter::Adapter::new(Arc::clone(fs), options);
+    let kernel = Arc::clone(&adapter.kernel);
     let session = Session::new(adapter, mountpoint, &config)
         .map_err(|error| Error::from(error).during(format!("cannot mount on {}", shown(mountpoint))))?;
+    let _ = kernel.set(session.notifier());
     if let Some(mount) = table::at(mountpoint) {
         // Only root may, and the mount works without.
         let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READAHEAD_KIB);

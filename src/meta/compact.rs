@@ -22,7 +22,7 @@ impl Compaction {
     pub(super) fn plan(shelf: &Arc<Shelf>, runs: &[Arc<Run>], idle: bool) -> Option<Self> {
         let total: u64 = runs.iter().map(|run| run.bytes()).sum();
         let churn: u64 = runs.iter().map(|run| run.record.churn).sum();
-        let range = if idle && runs.len() > 1 && (total <= SMALL_BYTES || churn >= total / 4) {
+        let range = if runs.len() > 1 && (churn >= total / 2 || idle && (total <= SMALL_BYTES || churn >= total / 4)) {
             0..runs.len()
         } else {
             // A tier is a stretch in which no run outweighs the newer ones twice over. Sizes then
@@ -44,7 +44,7 @@ impl Compaction {
     /// Writes the merged run to the mirrors that have room. It holds no lock, so commits go on.
     pub(crate) fn run(&self) -> Result<Option<Arc<Run>>> {
         let pool = &self.shelf.pool;
-        let needed: u64 = self.inputs.iter().map(|run| run.bytes()).sum();
+        let needed: u64 = self.inputs.iter().map(|run| run.bytes().saturating_sub(run.record.churn)).sum();
         let mirrors: Vec<_> = pool.roster().mirrors.iter().filter_map(|&disk| pool.seat(disk)).collect();
         if mirrors.iter().any(|seat| seat.drive.space().is_some_and(|(_, space)| space.free < needed)) {
             return Err(Error::new(libc::ENOSPC, "no room to compact the metadata"));

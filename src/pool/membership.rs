@@ -3,7 +3,7 @@
 use super::open::{LOCKS_MAX, Newcomer};
 use super::roster::{DiskId, Member, Roster, Tenure};
 use super::survey::{self, Found};
-use super::{Placement, Pool, Seat, label, lease};
+use super::{Members, Placement, Pool, Seat, label, lease};
 use crate::base::error::{Error, Result};
 use crate::base::text::{count, shown, size};
 use crate::disk::{Condition, Disk, Lock, store};
@@ -47,8 +47,16 @@ impl Pool {
     }
 
     /// Marks empty directories as members. With `replacing`, the one newcomer takes that disk's place.
-    pub(crate) fn admit(&self, newcomers: &[Newcomer], replacing: Option<DiskId>) -> Result<()> {
-        let mut roster = self.roster();
+    ///
+    /// `record` must make the roster durable. It is called before any directory is marked, so that the
+    /// id on one that a crash leaves behind is never given to another.
+    pub(crate) fn admit(
+        &self,
+        newcomers: &[Newcomer],
+        replacing: Option<DiskId>,
+        record: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let roster = self.roster();
         let drives: Vec<_> = newcomers.iter().map(|newcomer| Arc::clone(&newcomer.drive)).collect();
         for (drive, found) in drives.iter().zip(survey::read_all(&drives)) {
             self.check_vacant(&roster, found)
@@ -70,10 +78,14 @@ impl Pool {
                 ));
             }
         }
+        let mut members = self.members.write();
+        members.roster.next_disk += seats.len() as u32;
+        members.edits += 1;
+        drop(members);
+        record()?;
         self.mark(&seats, roster.members.len())?;
 
-        let mut members = self.members.write();
-        roster = members.roster.clone();
+        let Members { roster, seats: seated, edits, .. } = &mut *self.members.write();
         for (seat, newcomer) in seats.into_iter().zip(newcomers) {
             let path = seat.drive.path.as_os_str().as_bytes().to_vec();
             let domain = newcomer.domain.clone();
@@ -85,14 +97,13 @@ impl Pool {
                 settled: 0,
                 offered: Vec::new(),
             });
-            roster.next_disk = seat.id.0 + 1;
+
             if let Some(old) = replacing {
-                succeed(&mut roster, old, seat.id);
+                succeed(roster, old, seat.id);
             }
-            members.seats.insert(seat.id, seat);
+            seated.insert(seat.id, seat);
         }
-        members.roster = roster;
-        members.edits += 1;
+        *edits += 1;
         Ok(())
     }
 

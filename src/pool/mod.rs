@@ -186,8 +186,12 @@ impl Pool {
         self.fenced.load(Ordering::Relaxed)
     }
 
-    pub(crate) fn take_damaged(&self) -> Option<SegmentId> {
-        self.damaged.lock().pop_first()
+    pub(crate) fn next_damaged(&self) -> Option<SegmentId> {
+        self.damaged.lock().first().copied()
+    }
+
+    pub(crate) fn forget_damage(&self, segment: SegmentId) {
+        self.damaged.lock().remove(&segment);
     }
 
     /// The losses that a stripe suffers at worst when the disks that `lost` picks are gone, taken

@@ -69,7 +69,7 @@ impl Pool {
         let id = PoolId(fastrand::u128(..).to_be_bytes());
         // Empty directories have no other user, so `create` needs no lease that others would judge.
         let pool = Arc::new(Self::new(id, rack, Options::default(), Roster::default(), 0, true));
-        pool.admit(newcomers, None)?;
+        pool.admit(newcomers, None, || Ok(()))?;
         Ok(pool)
     }
 

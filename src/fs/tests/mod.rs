@@ -1,1 +1,102 @@
-//! Tests.
+//! Tests of the filesystem on simulated disks, without mounting and without threads.
+
+mod fixtures;
+mod model;
+mod scenarios;
+mod simulation;
+
+use super::{Blueprint, Fs, Ino, NewFile, Reading, Writing};
+use crate::base::error::Result;
+use crate::code::Layout;
+use crate::disk::sim::Machine;
+use crate::disk::{Drive, Rack};
+use crate::pool::{Newcomer, Options, Placement, Pool};
+use std::sync::Arc;
+
+const DISK_BYTES: u64 = 8 << 20;
+
+#[derive(Clone, Copy, Debug)]
+struct Setup {
+    code: &'static str,
+    mds: usize,
+    disks: usize,
+    /// The disks are dealt out over this many; none if zero.
+    domains: usize,
+    placement: Placement,
+}
+
+impl Setup {
+    const fn new(code: &'static str, mds: usize, disks: usize) -> Self {
+        Self { code, mds, disks, domains: 0, placement: Placement::Spread }
+    }
+
+    fn create(self, seed: u64) -> (Machine, Arc<Fs>) {
+        self.create_on(seed, DISK_BYTES)
+    }
+
+    fn create_on(self, seed: u64, disk_bytes: u64) -> (Machine, Arc<Fs>) {
+        fastrand::seed(seed);
+        let (machine, rack) = (Machine::new(seed), Rack::inline());
+        let newcomer = |number: usize| Newcomer {
+            drive: attach(&machine, &rack, machine.add_medium(disk_bytes)),
+            domain: number.checked_rem(self.domains).map(|domain| format!("host{domain}")),
+        };
+        let newcomers: Vec<_> = (0..self.disks).map(newcomer).collect();
+        let layout = Layout::choose(Some(&self.code.parse().unwrap()), Some(self.mds), self.disks).unwrap();
+        let pool = Pool::create(rack, &newcomers).unwrap();
+        let fs = Fs::create(&pool, Blueprint { layout, placement: self.placement, block: 16 << 10 }).unwrap();
+        (machine, fs)
+    }
+}
+
+fn attach(machine: &Machine, rack: &Rack, index: usize) -> Arc<Drive> {
+    rack.insert(format!("disk{index}").into(), machine.disk(index))
+}
+
+fn new_disk(machine: &Machine, fs: &Fs) -> Newcomer {
+    Newcomer { drive: attach(machine, &fs.pool.rack, machine.add_medium(DISK_BYTES)), domain: None }
+}
+
+fn open(machine: &Machine, read_only: bool) -> Result<Arc<Fs>> {
+    let rack = Rack::inline();
+    let media = machine.world().media.len();
+    (0..media).for_each(|index| _ = attach(machine, &rack, index));
+    Fs::open(&Pool::open(rack, Options { read_only, ..Options::default() })?)
+}
+
+/// Bytes that follow from a number, by a rule that no dependency can change.
+fn pattern(seed: u64, len: usize) -> Vec<u8> {
+    let step = |state: &u64| Some(state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407));
+    std::iter::successors(Some(seed), step)
+        .skip(1)
+        .flat_map(|state| ((state >> 32) as u32).to_le_bytes())
+        .take(len)
+        .collect()
+}
+
+fn put(fs: &Fs, parent: Ino, name: &[u8], bytes: &[u8]) -> Result<Ino> {
+    let (ino, _) = fs.make(parent, Some(name), &NewFile { mode: libc::S_IFREG | 0o644, ..NewFile::default() })?;
+    for (index, chunk) in bytes.chunks(128 << 10).enumerate() {
+        assert_eq!(fs.write(ino, (index as u64) << 17, chunk, Writing::default())?, chunk.len());
+    }
+    fs.forget(ino, 1);
+    Ok(ino)
+}
+
+fn read(fs: &Fs, ino: Ino, offset: u64, len: u64, handle: Option<u64>) -> Result<Vec<u8>> {
+    let reading =
+        Reading { ino, handle: handle.unwrap_or(0), offset, len, direct: handle.is_none(), note_access: false };
+    Ok(fs.finish_read(fs.start_read(reading)?)?.to_vec())
+}
+
+fn get(fs: &Fs, name: &[u8]) -> Result<Vec<u8>> {
+    let (ino, inode) = fs.lookup(Ino::ROOT, name)?;
+    fs.forget(ino, 1);
+    read(fs, ino, 0, inode.size, None)
+}
+
+/// Why `check` is not content, if it is not. Shards and copies that can be mended do not count.
+fn faults(fs: &Fs) -> Vec<String> {
+    let verdict = fs.check(|_, _| ());
+    [verdict.inconsistencies, verdict.damaged_files].concat()
+}

@@ -31,7 +31,7 @@ impl Fs {
 
     pub(crate) fn add_disks(&self, newcomers: &[Newcomer]) -> Result<Ticket> {
         self.administer(|| {
-            self.pool.admit(newcomers, None)?;
+            self.pool.admit(newcomers, None, || self.commit())?;
             self.record(|state| state.tree.put(Setting::Balance.key(), &()));
             Ok(())
         })
@@ -39,7 +39,7 @@ impl Fs {
 
     pub(crate) fn replace_disk(&self, old: DiskId, new: Newcomer) -> Result<Ticket> {
         self.administer(|| match self.pool.roster().member(old) {
-            Some(member) if member.stays() => self.pool.admit(&[new], Some(old)),
+            Some(member) if member.stays() => self.pool.admit(&[new], Some(old), || self.commit()),
             Some(member) => Err(Error::refused(format!(
                 "{member} is already leaving the pool; `batchfs status` shows the progress"
             ))),

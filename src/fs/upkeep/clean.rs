@@ -217,6 +217,8 @@ impl Fs {
         let in_flight: Vec<_> = self.state.read().buffers.sealed.iter().map(|buffer| buffer.id).collect();
         self.flush_until(|buffers| in_flight.iter().all(|&id| buffers.get(id).is_none()))?;
         self.reap()?;
+        // Failing to shrink the metadata is no reason to fail differently.
+        let _ = self.compact(true);
         self.pool.measure_space();
         self.state.write().refresh();
         while !fits()

@@ -34,7 +34,7 @@ pub(crate) enum Ticket {
 
 /// What a job has met so far.
 #[derive(Default)]
-pub(super) struct Findings {
+pub(in crate::fs) struct Findings {
     pub shards: u64,
     pub damaged: BTreeSet<Ino>,
     /// Segments that are still not whole.

@@ -96,9 +96,12 @@ impl Fs {
 
     /// Mends the segments in which reads have met damage.
     pub(super) fn heal(&self) -> Result<()> {
-        while let Some(id) = self.pool.take_damaged().filter(|_| !self.is_stopping()) {
+        while let Some(id) = self.pool.next_damaged().filter(|_| !self.is_stopping()) {
             let mut findings = Findings::default();
-            self.mend_segment(id, true, &mut findings)?;
+            let mended = self.mend_segment(id, true, &mut findings);
+            // Only now, since the mending's own reads meet the same damage.
+            self.pool.forget_damage(id);
+            mended?;
             self.upkeep.jobs.lock().has_losses |= !findings.damaged.is_empty();
         }
         Ok(())
@@ -175,7 +178,7 @@ impl Fs {
     }
 
     /// With `verify` it also reads every shard, and rewrites those that are damaged.
-    pub(super) fn mend_segment(&self, id: SegmentId, verify: bool, findings: &mut Findings) -> Result<()> {
+    pub(in crate::fs) fn mend_segment(&self, id: SegmentId, verify: bool, findings: &mut Findings) -> Result<()> {
         let doomed = &mut *self.upkeep.maintenance.lock();
         self.pool.check_writable()?;
         let Some(segment) = self.state.read().segment(id)? else { return Ok(()) };

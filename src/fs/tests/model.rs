@@ -1,0 +1,203 @@
+//! A filesystem too simple to be wrong, and random operations that run on it and on the real one.
+
+use super::{pattern, read};
+use crate::base::error::{Error, Result};
+use crate::fs::{Allocation, Fs, Ino, NewFile, Renaming, Update, Writing, XattrMode};
+use fastrand::Rng;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+const NAMES: [&[u8]; 6] = [b"a", b"b", b"c", b"\xff\n", b"e", b"f"];
+const FILE_MAX: u64 = 300_000;
+const XATTR: &[u8] = b"user.note";
+
+type Name = (Ino, &'static [u8]);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct Node {
+    mode: u32,
+    bytes: Rc<Vec<u8>>,
+    xattr: Option<Vec<u8>>,
+}
+
+#[derive(Clone, Default, PartialEq, Eq)]
+pub(super) struct Model {
+    names: BTreeMap<Name, Ino>,
+    nodes: BTreeMap<Ino, Node>,
+}
+
+/// An operation that should have failed in one way and did in another.
+fn mismatch(what: String) -> Error {
+    Error::new(libc::EDOM, what)
+}
+
+fn expect<T>(outcome: Result<T>, errno: Option<i32>) -> Result<Option<T>> {
+    match (outcome, errno) {
+        (Err(error), Some(errno)) if error.errno() == errno => Ok(None),
+        (Ok(_), Some(errno)) => Err(mismatch(format!("succeeded, and should have failed with errno {errno}"))),
+        (outcome, _) => outcome.map(Some),
+    }
+}
+
+impl Model {
+    /// What a filesystem holds, read through its own interface.
+    pub(super) fn of(fs: &Fs) -> Result<Self> {
+        let mut model = Self::default();
+        let mut directories = vec![Ino::ROOT];
+        while let Some(directory) = directories.pop() {
+            let mut entries = Vec::new();
+            fs.list(directory, 2, false, |listed| (entries.push((listed.name.to_vec(), listed.link.ino)), true).1)?;
+            for (name, ino) in entries {
+                let name =
+                    NAMES.into_iter().find(|known| *known == name).ok_or_else(|| mismatch("a strange name".into()))?;
+                let inode = fs.attributes(ino)?;
+                let bytes = if inode.is_directory() { Vec::new() } else { read(fs, ino, 0, inode.size, None)? };
+                directories.extend(inode.is_directory().then_some(ino));
+                model.names.insert((directory, name), ino);
+                let xattr = (inode.xattr_names > 0).then(|| fs.xattr(ino, XATTR)).transpose()?;
+                model.nodes.insert(ino, Node { mode: inode.mode, bytes: bytes.into(), xattr });
+            }
+        }
+        Ok(model)
+    }
+
+    fn is_directory(&self, ino: Ino) -> bool {
+        self.nodes[&ino].mode & libc::S_IFMT == libc::S_IFDIR
+    }
+
+    fn is_filled(&self, ino: Ino) -> bool {
+        self.names.keys().any(|(parent, _)| *parent == ino)
+    }
+
+    fn contains(&self, ancestor: Ino, ino: Ino) -> bool {
+        ancestor == ino
+            || self.names.iter().any(|((parent, _), &child)| child == ino && self.contains(ancestor, *parent))
+    }
+
+    fn pick(&self, rng: &mut Rng, directory: bool) -> Option<Ino> {
+        let fitting = self.nodes.keys().copied().filter(|&ino| self.is_directory(ino) == directory);
+        rng.choice(fitting.chain(directory.then_some(Ino::ROOT)).collect::<Vec<_>>())
+    }
+
+    fn any_name(&self, rng: &mut Rng) -> Name {
+        (self.pick(rng, true).unwrap(), NAMES[rng.usize(..NAMES.len())])
+    }
+
+    fn likely_name(&self, rng: &mut Rng) -> Name {
+        rng.choice(self.names.keys().copied().collect::<Vec<_>>())
+            .filter(|_| rng.u8(..8) > 0)
+            .unwrap_or_else(|| self.any_name(rng))
+    }
+
+    /// Does one random operation on both. If `fs` fails, the model is as before.
+    pub(super) fn step(&mut self, fs: &Fs, rng: &mut Rng) -> Result<()> {
+        match (rng.u8(..20), self.pick(rng, false)) {
+            (0..=2, _) | (_, None) if self.nodes.len() < 12 => self.make(fs, rng),
+            (0..=4, _) | (_, None) => self.remove(fs, rng),
+            (5..=7, _) => self.rename(fs, rng),
+            (8, Some(file)) => self.link(fs, rng, file),
+            (_, Some(file)) => self.edit(fs, rng, file),
+        }?;
+        let named: Vec<_> = self.names.values().copied().collect();
+        self.nodes.retain(|ino, _| named.contains(ino));
+        Ok(())
+    }
+
+    fn make(&mut self, fs: &Fs, rng: &mut Rng) -> Result<()> {
+        let name = self.any_name(rng);
+        let mode = if rng.u8(..4) == 0 { libc::S_IFDIR | 0o755 } else { libc::S_IFREG | 0o644 };
+        let made = fs.make(name.0, Some(name.1), &NewFile { mode, ..NewFile::default() });
+        if let Some((ino, _)) = expect(made, self.names.contains_key(&name).then_some(libc::EEXIST))? {
+            // Some stay held, so that their removal leaves an orphan for a crash to find.
+            fs.forget(ino, u64::from(rng.u8(..4) > 0));
+            self.names.insert(name, ino);
+            self.nodes.insert(ino, Node { mode, ..Node::default() });
+        }
+        Ok(())
+    }
+
+    fn link(&mut self, fs: &Fs, rng: &mut Rng, file: Ino) -> Result<()> {
+        let name = self.any_name(rng);
+        if expect(fs.link(file, name.0, name.1), self.names.contains_key(&name).then_some(libc::EEXIST))?.is_some() {
+            fs.forget(file, 1);
+            self.names.insert(name, file);
+        }
+        Ok(())
+    }
+
+    /// The errno for taking away `victim` as if it were a directory, or as if it were not.
+    fn removal_errno(&self, victim: Ino, as_directory: bool) -> Option<i32> {
+        match (as_directory, self.is_directory(victim)) {
+            (true, false) => Some(libc::ENOTDIR),
+            (false, true) => Some(libc::EISDIR),
+            _ => self.is_filled(victim).then_some(libc::ENOTEMPTY),
+        }
+    }
+
+    fn remove(&mut self, fs: &Fs, rng: &mut Rng) -> Result<()> {
+        let (name, as_directory) = (self.likely_name(rng), rng.u8(..3) == 0);
+        let errno =
+            self.names.get(&name).map_or(Some(libc::ENOENT), |&victim| self.removal_errno(victim, as_directory));
+        expect(fs.remove(name.0, name.1, as_directory), errno).map(|done| _ = done.map(|()| self.names.remove(&name)))
+    }
+
+    fn rename(&mut self, fs: &Fs, rng: &mut Rng) -> Result<()> {
+        let (from, to) = (self.likely_name(rng), self.any_name(rng));
+        let how = [Renaming::Replace, Renaming::Replace, Renaming::NoReplace, Renaming::Exchange][rng.usize(..4)];
+        let (moved, other) = (self.names.get(&from).copied(), self.names.get(&to).copied());
+        let errno = match (moved, other, how) {
+            (None, ..) | (_, None, Renaming::Exchange) => Some(libc::ENOENT),
+            (_, Some(_), Renaming::NoReplace) => Some(libc::EEXIST),
+            _ if moved == other => None,
+            (Some(moved), ..) if self.contains(moved, to.0) => Some(libc::EINVAL),
+            (_, Some(other), Renaming::Exchange) => self.contains(other, from.0).then_some(libc::EINVAL),
+            (Some(moved), Some(other), _) => self.removal_errno(other, self.is_directory(moved)),
+            _ => None,
+        };
+        if let (Some(()), Some(moved)) = (expect(fs.rename(from, to, how), errno)?, moved.filter(|_| moved != other)) {
+            self.names.remove(&from);
+            self.names.insert(to, moved);
+            self.names.extend(other.filter(|_| how == Renaming::Exchange).map(|other| (from, other)));
+        }
+        Ok(())
+    }
+
+    fn edit(&mut self, fs: &Fs, rng: &mut Rng, file: Ino) -> Result<()> {
+        let node = self.nodes.get_mut(&file).unwrap();
+        let size = node.bytes.len();
+        let start = [size as u64 % FILE_MAX, rng.u64(..FILE_MAX), rng.u64(..FILE_MAX / 4096) * 4096][rng.usize(..3)];
+        let len = [rng.u64(1..100), 4096, rng.u64(1..20_000), rng.u64(1..150_000)][rng.usize(..4)];
+        let range = start as usize..(start + len) as usize;
+        let within = range.start.min(size)..range.end.min(size);
+        match rng.u8(..12) {
+            0 => {
+                fs.update(file, Update { size: Some(start), ..Update::default() })?;
+                Rc::make_mut(&mut node.bytes).resize(range.start, 0);
+            }
+            1 => {
+                fs.allocate(file, start, len, Allocation { zero: true, keep_size: true })?;
+                Rc::make_mut(&mut node.bytes)[within].fill(0);
+            }
+            2 => {
+                let value = (node.xattr.is_none() || rng.bool()).then(|| pattern(start, len as usize % 9000));
+                fs.set_xattr(file, XATTR, value.as_deref(), XattrMode::Any, |_| true)?;
+                node.xattr = value;
+            }
+            3 | 4 => {
+                if read(fs, file, start, len, None)? != node.bytes[within] {
+                    return Err(mismatch(format!("wrong bytes at {range:?} of inode {}", file.0)));
+                }
+            }
+            _ => {
+                let data = pattern(rng.u64(..), len as usize);
+                if fs.write(file, start, &data, Writing::default())? != data.len() {
+                    return Err(Error::io("a short write"));
+                }
+                let bytes = Rc::make_mut(&mut node.bytes);
+                bytes.resize(size.max(range.end), 0);
+                bytes[range].copy_from_slice(&data);
+            }
+        }
+        Ok(())
+    }
+}

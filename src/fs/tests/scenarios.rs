@@ -1,0 +1,226 @@
+//! Particular situations, each with the outcome that it must have.
+
+use super::{Setup, faults, get, new_disk, open, pattern, put, read};
+use crate::disk::sim::{Fault, Machine};
+use crate::fs::report::Health;
+use crate::fs::schema::Table;
+use crate::fs::{Fs, Ino, NewFile};
+use crate::pool::{DiskId, label};
+use std::collections::BTreeSet;
+
+const GRID: Setup = Setup::new("grid:3x3", 1, 16);
+
+fn names_on(machine: &Machine, disk: usize, prefix: &str) -> Vec<String> {
+    machine.world().media[disk]
+        .contents()
+        .map(|(name, _)| name.to_owned())
+        .filter(|name| name.starts_with(prefix))
+        .collect()
+}
+
+fn set_absent(machine: &Machine, disks: &[usize]) {
+    machine.world().media.iter_mut().enumerate().for_each(|(index, medium)| medium.absent = disks.contains(&index));
+}
+
+fn refusal(machine: &Machine, read_only: bool) -> String {
+    let changes = machine.world().changes;
+    let error = open(machine, read_only).err().expect("the pool opened").to_string();
+    assert_eq!(machine.world().changes, changes, "a refused mount wrote");
+    error
+}
+
+fn filled(setup: Setup, len: usize) -> (Machine, std::sync::Arc<Fs>, Vec<u8>) {
+    let (machine, fs) = setup.create(1);
+    let bytes = pattern(1, len);
+    put(&fs, Ino::ROOT, b"file", &bytes).unwrap();
+    fs.flush_all().and_then(|()| fs.commit()).unwrap();
+    (machine, fs, bytes)
+}
+
+#[test]
+fn a_newer_format_or_an_unknown_feature_is_refused_untouched() {
+    for (at, value) in [(8, 2), (12, 1)] {
+        let (machine, fs) = GRID.create(1);
+        fs.close().unwrap();
+        machine.world().media[5].tamper(label::CONFIRMED, |bytes| {
+            bytes.truncate(bytes.len() - 8);
+            bytes[at] = value;
+            bytes.extend(crc_fast::crc64_nvme(bytes).to_le_bytes());
+        });
+        let error = refusal(&machine, false);
+        assert!(error.contains("disk5 has a newer format") && error.contains("upgrade"), "{error}");
+    }
+}
+
+#[test]
+fn halves_that_were_written_apart_are_never_merged() {
+    let (machine, fs) = Setup::new("groups:1x2", 1, 4).create(1);
+    fs.close().unwrap();
+    // First one half is merely stale. Then the other is ahead by an epoch, and then they are level.
+    for (absent, mounts, apart) in [([0, 1], 1, false), ([2, 3], 2, true), ([0, 1], 1, true)] {
+        set_absent(&machine, &absent);
+        (0..mounts).for_each(|_| open(&machine, false).unwrap().close().unwrap());
+        set_absent(&machine, &[]);
+        assert!(if apart { refusal(&machine, false).contains("written apart") } else { open(&machine, true).is_ok() });
+    }
+    assert!(refusal(&machine, true).contains("written apart"));
+}
+
+#[test]
+fn a_commit_damaged_on_every_mirror_is_not_passed_over_in_silence() {
+    let (machine, fs) = GRID.create(1);
+    for name in [b"one", b"two", b"end"] {
+        put(&fs, Ino::ROOT, name, name).and_then(|_| fs.commit()).unwrap();
+    }
+    machine.world().restart(Fault::PowerCut);
+    for disk in 0..16 {
+        for journal in names_on(&machine, disk, "meta/journal") {
+            machine.world().media[disk].tamper(&journal, |bytes| bytes[2 * 4096 + 9] ^= 1);
+        }
+    }
+    assert!(refusal(&machine, false).contains("-o ro"));
+    let fs = open(&machine, true).unwrap();
+    assert_eq!((get(&fs, b"one").unwrap(), fs.report().state), (b"one".to_vec(), Health::Failed));
+}
+
+#[test]
+fn damage_on_every_disk_is_read_around_while_no_unit_has_too_much() {
+    let (machine, fs, bytes) = filled(GRID, 576 << 10);
+    fs.close().unwrap();
+    for disk in 0..16 {
+        let shard = names_on(&machine, disk, "data/").remove(0);
+        machine.world().media[disk].tamper(&shard, |bytes| bytes[disk * 4104] ^= 1);
+    }
+    let fs = open(&machine, false).unwrap();
+    assert!(get(&fs, b"file").unwrap() == bytes);
+    fs.mend_round().unwrap();
+    assert_eq!(fs.check(|_, _| ()).bad_shards, 0, "what a read meets is healed");
+}
+
+#[test]
+fn a_disk_restored_from_an_old_image_gets_only_what_it_lacks() {
+    let (machine, fs, bytes) = filled(GRID, 4 * (576 << 10));
+    put(&fs, Ino::ROOT, b"doomed", &bytes[..576 << 10]).and_then(|_| fs.close()).unwrap();
+    let image = machine.world().media[3].clone();
+    let fs = open(&machine, false).unwrap();
+    fs.remove(Ino::ROOT, b"doomed", false).unwrap();
+    put(&fs, Ino::ROOT, b"new", &bytes[..576 << 10]).and_then(|_| fs.close()).unwrap();
+    let current = names_on(&machine, 3, "data/");
+    machine.world().media[3] = image;
+
+    let fs = open(&machine, false).unwrap();
+    let written = || fs.report().disks[3].written_bytes;
+    let before = written();
+    fs.mend_round().unwrap();
+    assert_eq!(names_on(&machine, 3, "data/"), current);
+    assert!((64 << 10..128 << 10).contains(&(written() - before)), "{}", written() - before);
+    assert_eq!((fs.report().state, get(&fs, b"doomed").unwrap_err().errno()), (Health::Healthy, libc::ENOENT));
+}
+
+#[test]
+fn a_rebuild_reads_the_cheapest_group_of_every_role() {
+    let (machine, fs, _) = filled(GRID, 16 * (576 << 10));
+    set_absent(&machine, &[9]);
+    fs.pool.examine(std::time::Duration::ZERO);
+    let rebuilt = fs.report().disks[9].bytes;
+    fs.replace_disk(DiskId(9), new_disk(&machine, &fs)).unwrap();
+    let before = machine.world().read_bytes;
+    fs.mend_round().unwrap();
+    let ratio = (machine.world().read_bytes - before) as f64 / rebuilt as f64;
+    assert!((3.375..3.45).contains(&ratio), "{ratio}");
+    assert_eq!((fs.report().state, fs.report().disks.len()), (Health::Healthy, 16));
+}
+
+#[test]
+fn the_most_endangered_segments_are_rebuilt_first() {
+    let (machine, fs) = GRID.create(1);
+    fs.close().unwrap();
+    for (name, absent) in [(b"mild", &[0][..]), (b"dire", &[0, 1, 2])] {
+        set_absent(&machine, absent);
+        let fs = open(&machine, false).unwrap();
+        put(&fs, Ino::ROOT, name, &pattern(1, 576 << 10)).and_then(|_| fs.close()).unwrap();
+    }
+    // Both segments lack disk 0, and in order of age the dire one would come second.
+    set_absent(&machine, &[]);
+    let fs = open(&machine, false).unwrap();
+    fs.mend_round().unwrap();
+    let segments = fs.state.read().segments(0).unwrap();
+    let written = |index: usize| machine.world().media[0].birth(&segments[index].record.file.name());
+    assert!(written(1) < written(0));
+}
+
+#[test]
+fn a_degraded_sequential_read_takes_no_more_traffic_than_a_healthy_one() {
+    let (machine, fs, bytes) = filled(GRID, 24 << 20);
+    let ino = fs.lookup(Ino::ROOT, b"file").unwrap().0;
+    let traffic = || {
+        let (before, handle) = (machine.world().read_bytes, fs.open_file(ino, false));
+        for (index, expected) in bytes.chunks(128 << 10).enumerate() {
+            assert!(read(&fs, ino, (index as u64) << 17, 128 << 10, Some(handle)).unwrap() == expected);
+        }
+        fs.close_file(ino, handle);
+        (machine.world().read_bytes - before) as f64 / bytes.len() as f64
+    };
+    assert!(traffic() < 1.1);
+    set_absent(&machine, &[2, 7, 11]);
+    fs.pool.examine(std::time::Duration::ZERO);
+    let degraded = traffic();
+    assert!(degraded < 1.2, "{degraded}");
+}
+
+#[test]
+fn past_the_tolerance_each_file_reads_right_or_not_at_all() {
+    let (machine, fs) = Setup::new("groups:1x4", 1, 6).create(1);
+    let names: Vec<_> = (0..60).map(|number| format!("file{number}")).collect();
+    names
+        .iter()
+        .zip(0..)
+        .for_each(|(name, seed)| _ = put(&fs, Ino::ROOT, name.as_bytes(), &pattern(seed, 5000)).unwrap());
+    fs.close().unwrap();
+    set_absent(&machine, &[0, 2, 5]);
+    assert!(refusal(&machine, false).contains("disk0 (disk 0), disk2 (disk 2), disk5 (disk 5)"));
+    let fs = open(&machine, true).unwrap();
+    let mut lost = BTreeSet::new();
+    for (name, seed) in names.iter().zip(0..) {
+        match get(&fs, name.as_bytes()) {
+            Ok(bytes) => assert!(bytes == pattern(seed, 5000)),
+            Err(error) => assert!(error.errno() == libc::EIO && lost.insert(format!("/{name}"))),
+        }
+    }
+    assert!((1..60).contains(&lost.len()));
+    assert_eq!(faults(&fs), Vec::from_iter(lost));
+}
+
+#[test]
+fn check_notices_records_that_contradict_each_other() {
+    for table in [Table::Inode, Table::Entry, Table::Extent, Table::Owner, Table::Usage, Table::Segment, Table::File] {
+        let (_machine, fs, _) = filled(GRID, 700 << 10);
+        assert_eq!(faults(&fs), [""; 0]);
+        let (last, ()) = fs.state.read().tree.list(table.starting(0), usize::MAX).unwrap().pop().unwrap();
+        fs.record(|state| state.tree.delete(last));
+        assert_ne!(faults(&fs), [""; 0], "a record of {table:?} is gone");
+    }
+}
+
+#[test]
+fn many_names_survive_checkpoints_and_compactions() {
+    let (machine, fs) = Setup::new("groups:1x1", 0, 2).create_on(1, 128 << 20);
+    let name = |number: u32| format!("{number:0>60}").into_bytes();
+    let file = NewFile { mode: libc::S_IFREG, ..NewFile::default() };
+    for number in 0..60_000 {
+        fs.forget(fs.make(Ino::ROOT, Some(&name(number)), &file).unwrap().0, 1);
+        if number % 3 == 2 {
+            fs.remove(Ino::ROOT, &name(number / 3), false).unwrap();
+        }
+        if number % 1000 == 0 {
+            fs.remove_orphans().and_then(|()| fs.compact(false)).unwrap();
+        }
+    }
+    fs.close().unwrap();
+    assert!(names_on(&machine, 0, "meta/run").len() < 8);
+    let fs = open(&machine, true).unwrap();
+    let mut listed = BTreeSet::new();
+    fs.list(Ino::ROOT, 2, false, |entry| listed.insert(entry.name.to_vec())).unwrap();
+    assert!(listed.into_iter().eq((20_000..60_000).map(name)));
+    assert_eq!(faults(&fs), [""; 0]);
+}

@@ -1,0 +1,297 @@
+//! The fault simulator: random work on a pool while the power is cut and its disks fail.
+//!
+//! After each cut the pool must mount, pass `check`, and equal the model as it was at some moment
+//! since the last commit that returned. That covers "all that was fsynced is there" and "renames are
+//! atomic" at once. `BATCHFS_SIM_CUTS` sets the length of the run, `BATCHFS_SIM_SEED` its first seed.
+
+use super::model::Model;
+use super::{Setup, faults, new_disk, open};
+use crate::base::error::{Error, Result};
+use crate::disk::sim::{Fault, Machine};
+use crate::fs::Fs;
+use crate::fs::report::Health;
+use crate::fs::upkeep::Urge;
+use crate::pool::Placement;
+use fastrand::Rng;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+const CUTS_PER_POOL: u64 = 25;
+const DISKS_MAX: usize = 22;
+const SETUPS: [Setup; 8] = [
+    Setup::new("grid:3x3", 1, 16),
+    Setup::new("groups:1x1", 0, 2),
+    Setup::new("groups:1x4", 1, 6),
+    Setup::new("grid:2x2", 1, 12),
+    Setup::new("groups:1x2", 1, 7),
+    Setup { placement: Placement::Fixed, ..Setup::new("groups:2x3", 2, 11) },
+    Setup { domains: 4, ..Setup::new("grid:2x3", 1, 16) },
+    Setup::new("grid:3x3", 1, 8),
+];
+/// Each with its tolerance when it is not folded.
+const RESHAPES: [(&str, usize, usize, usize); 4] =
+    [("groups:1x1", 0, 2, 1), ("groups:1x2", 1, 4, 2), ("grid:2x2", 1, 9, 3), ("grid:3x3", 1, 16, 3)];
+
+struct Run {
+    machine: Machine,
+    rng: Rng,
+    model: Model,
+    /// Every state since the last commit, any of which a crash may leave.
+    history: Vec<Model>,
+    /// What was under way, so that the test can tell where the cuts fell.
+    doing: &'static str,
+}
+
+impl Run {
+    fn new(seed: u64) -> Self {
+        let (machine, fs) = SETUPS[seed as usize % SETUPS.len()].create(seed);
+        machine.world().hurt_max = fs.report().full_tolerance;
+        fs.close().unwrap();
+        Self {
+            machine,
+            rng: Rng::with_seed(!seed),
+            model: Model::default(),
+            history: vec![Model::default()],
+            doing: "",
+        }
+    }
+
+    fn stopped(&self) -> Option<Fault> {
+        self.machine.world().stopped
+    }
+
+    fn arm(&mut self, within: u32) {
+        let stop = if self.rng.u8(..5) == 0 { Fault::Kill } else { Fault::PowerCut };
+        self.machine.world().armed.push((self.rng.u32(1..=within), stop));
+    }
+
+    /// One life of the daemon, from a mount to its death.
+    fn live(&mut self) -> Result<()> {
+        self.meddle();
+        for fault in [Fault::FailSync, Fault::Vanish, Fault::FailSync] {
+            let after = self.rng.u32(1..3000);
+            self.machine.world().armed.push((after, fault));
+        }
+        if self.rng.u8(..4) == 0 {
+            self.doing = "reading";
+            let changes = self.machine.world().changes;
+            let fs = open(&self.machine, true)?;
+            self.recognise(&fs)?;
+            fs.close()?;
+            assert_eq!(self.machine.world().changes, changes, "a read-only mount wrote");
+        }
+        if self.rng.u8(..6) == 0 {
+            self.arm(300);
+        }
+        self.doing = "recovery";
+        let fs = open(&self.machine, false)?;
+        self.model = self.recognise(&fs)?;
+        self.history = vec![self.model.clone()];
+        let calm_steps = self.rng.u32(..120);
+        for step in 0.. {
+            if step == calm_steps {
+                let within = [20, 100, 600][self.rng.usize(..3)];
+                self.arm(within);
+            }
+            self.step(&fs)?;
+            if self.stopped().is_some() {
+                break;
+            }
+            if step > calm_steps && self.rng.u8(..100) == 0 {
+                self.doing = "unmounting";
+                fs.close()?;
+                self.committed();
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn recognise(&self, fs: &Fs) -> Result<Model> {
+        let (found, faults) = (Model::of(fs)?, faults(fs));
+        match faults.first() {
+            Some(fault) => Err(Error::io(format!("check: {fault}"))),
+            None if !self.history.contains(&found) => Err(Error::io("the files are in no state since the last commit")),
+            None => Ok(found),
+        }
+    }
+
+    fn committed(&mut self) {
+        self.history = vec![self.model.clone()];
+    }
+
+    /// What happens to the disks while the machine is off.
+    fn meddle(&mut self) {
+        let mut world = self.machine.world();
+        for _ in 0..self.rng.usize(..4) {
+            let disk = self.rng.usize(..world.media.len());
+            if world.media[disk].absent {
+                world.media[disk].absent = false;
+            } else if world.may_hurt(disk) {
+                let medium = &mut world.media[disk];
+                let names: Vec<_> =
+                    medium.contents().filter(|(_, bytes)| !bytes.is_empty()).map(|(name, _)| name.to_owned()).collect();
+                match (self.rng.u8(..8), self.rng.choice(&names)) {
+                    (0, _) => medium.erase(),
+                    (1, Some(name)) => medium.delete(name),
+                    (2, Some(name)) => medium.tamper(name, |bytes| bytes.truncate(self.rng.usize(..bytes.len()))),
+                    (3, _) => {
+                        names.iter().for_each(|name| medium.tamper(name, |bytes| *self.rng.choice(bytes).unwrap() ^= 4))
+                    }
+                    _ => medium.absent = true,
+                }
+            }
+        }
+    }
+
+    fn step(&mut self, fs: &std::sync::Arc<Fs>) -> Result<()> {
+        let draw = self.rng.u8(..100);
+        self.doing = match draw {
+            0..70 => "writing",
+            70..84 => "committing",
+            84..89 => "flushing",
+            89..94 => "cleaning",
+            94..98 => "rebuilding",
+            _ => "reshaping",
+        };
+        match draw {
+            0..70 => {
+                self.model.step(fs, &mut self.rng)?;
+                self.history.push(self.model.clone());
+            }
+            70..82 => fs.commit().map(|()| self.committed())?,
+            82..84 => fs.checkpoint().map(|()| self.committed())?,
+            84..87 => _ = fs.flush_one()?,
+            87..89 => fs.flush_all()?,
+            89..92 => _ = fs.remove_orphans().and_then(|()| fs.reap()).and_then(|()| fs.clean(Urge::Full))?,
+            92..94 => self.unless_hurt(fs.compact(true).map(drop))?,
+            94..96 => self.mend(fs)?,
+            96..98 => self.restore(fs)?,
+            _ => self.reorganise(fs)?,
+        }
+        Ok(())
+    }
+
+    /// For work that may give up when a disk fails under it, and is then tried again later.
+    fn unless_hurt(&self, outcome: Result<()>) -> Result<()> {
+        outcome.or_else(|error| if self.machine.world().hurt.is_empty() { Err(error) } else { Ok(()) })
+    }
+
+    fn mend(&mut self, fs: &std::sync::Arc<Fs>) -> Result<()> {
+        fs.pool.examine(Duration::ZERO);
+        fs.state.write().refresh();
+        fs.mend_round()
+    }
+
+    /// Does what an administrator would. Once the pool is whole, other disks may fail.
+    fn restore(&mut self, fs: &std::sync::Arc<Fs>) -> Result<()> {
+        self.machine.world().media.iter_mut().for_each(|medium| medium.absent = false);
+        fs.pool.examine(Duration::ZERO);
+        for lost in fs.pool.absentees().into_iter().filter(|member| member.stays()) {
+            self.unless_hurt(fs.replace_disk(lost.id, new_disk(&self.machine, fs)).map(drop))?;
+        }
+        let faults_left = self.machine.world().armed.len();
+        let ticket = fs.start_scrub()?;
+        self.mend(fs)?;
+        let report = fs.report();
+        let clean =
+            fs.outcome(ticket).is_some_and(|outcome| outcome.unfinished.is_empty() && outcome.damaged_files.is_empty());
+        let mut world = self.machine.world();
+        if clean && report.state == Health::Healthy && report.jobs.is_empty() && world.armed.len() == faults_left {
+            world.hurt.clear();
+            world.hurt_max = report.full_tolerance;
+        }
+        Ok(())
+    }
+
+    fn reorganise(&mut self, fs: &std::sync::Arc<Fs>) -> Result<()> {
+        let members: Vec<_> = fs.pool.roster().staying().map(|member| member.id).collect();
+        let (code, mds, width, tolerance) = RESHAPES[self.rng.usize(..RESHAPES.len())];
+        let outcome = match self.rng.u8(..3) {
+            0 if members.len() < DISKS_MAX => fs.add_disks(&[new_disk(&self.machine, fs), new_disk(&self.machine, fs)]),
+            1 if width <= members.len() && self.machine.world().hurt.len() <= tolerance => {
+                let mut world = self.machine.world();
+                world.hurt_max = world.hurt_max.min(tolerance);
+                drop(world);
+                fs.reshape(Some(&code.parse().unwrap()), Some(mds))
+            }
+            _ => fs.remove_disk(members[self.rng.usize(..members.len())]),
+        };
+        match outcome {
+            Err(refusal) if [libc::EINVAL, libc::ENOSPC].contains(&refusal.errno()) => Ok(()),
+            outcome => self.unless_hurt(outcome.map(drop)).and_then(|()| self.mend(fs)),
+        }
+    }
+}
+
+/// Cuts the power on one pool again and again. Counts the cuts by what they interrupted.
+fn simulate(seed: u64, omitted_sync: Option<&'static str>, cuts: &mut BTreeMap<&'static str, u64>) -> Result<()> {
+    let mut run = Run::new(seed);
+    run.machine.world().omitted_sync = omitted_sync;
+    let mut made = 0;
+    // One life more than there are cuts, so that the last cut is examined too.
+    while made <= CUTS_PER_POOL {
+        let outcome = run.live();
+        let stopped = run.stopped();
+        if stopped.is_none() {
+            outcome.map_err(|error| error.during(format!("seed {seed}, after cut {made}, while {}", run.doing)))?;
+        }
+        if stopped == Some(Fault::PowerCut) {
+            *cuts.entry(run.doing).or_default() += u64::from(made < CUTS_PER_POOL);
+            made += 1;
+        }
+        run.machine.world().restart(stopped.unwrap_or(Fault::PowerCut));
+    }
+    Ok(())
+}
+
+#[test]
+fn no_committed_byte_is_lost_within_the_tolerance() {
+    let number = |name, default| std::env::var(name).map_or(default, |text: String| text.parse::<u64>().expect(name));
+    let (first, wanted) = (number("BATCHFS_SIM_SEED", 0), number("BATCHFS_SIM_CUTS", 600));
+    let mut cuts = BTreeMap::new();
+    for seed in first..first + wanted.div_ceil(CUTS_PER_POOL) {
+        simulate(seed, None, &mut cuts).unwrap();
+    }
+    println!("{} power cuts: {cuts:?}", cuts.values().sum::<u64>());
+    for activity in ["recovery", "committing", "flushing", "cleaning", "rebuilding", "reshaping"] {
+        assert!(
+            wanted < 500 || cuts.get(activity).is_some_and(|&count| count >= 5),
+            "too few cuts while {activity}: {cuts:?}"
+        );
+    }
+}
+
+#[test]
+fn the_simulator_notices_each_sync_that_is_taken_out() {
+    for sync in ["data/", "meta/journal", "meta/run", "label", "folder data", "folder meta"] {
+        assert!(
+            (0..16).any(|seed| simulate(seed, Some(sync), &mut BTreeMap::new()).is_err()),
+            "nothing was lost without the sync of {sync}"
+        );
+    }
+}
+
+#[test]
+fn the_filesystem_follows_the_model_through_remounts_and_cleaning() {
+    for seed in 0..SETUPS.len() as u64 {
+        let Run { machine, mut rng, mut model, .. } = Run::new(seed);
+        for _ in 0..6 {
+            let fs = open(&machine, false).unwrap();
+            assert!(Model::of(&fs).unwrap() == model, "seed {seed}");
+            for _ in 0..400 {
+                model.step(&fs, &mut rng).unwrap();
+                match rng.u8(..40) {
+                    0 => fs.flush_all().unwrap(),
+                    1 => _ = fs.clean(Urge::Idle).unwrap(),
+                    2 => fs.commit().unwrap(),
+                    3 => _ = fs.compact(rng.bool()).unwrap(),
+                    _ => {}
+                }
+            }
+            assert!(Model::of(&fs).unwrap() == model, "seed {seed}");
+            assert_eq!(faults(&fs), [""; 0]);
+            fs.close().unwrap();
+        }
+    }
+}
