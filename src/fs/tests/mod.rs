@@ -2,6 +2,7 @@
 
 mod fixtures;
 mod model;
+mod pinned;
 mod scenarios;
 mod simulation;
 
