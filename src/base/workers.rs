@@ -20,6 +20,8 @@ pub(crate) struct Workers {
 struct Queue {
     tasks: VecDeque<Task>,
     threads: usize,
+    /// Threads that may never come back, and do not count towards the limit.
+    stuck: usize,
     idle: usize,
 }
 
@@ -35,7 +37,7 @@ impl Workers {
         }
         let mut queue = self.queue.lock();
         queue.tasks.push_back(Box::new(task));
-        let grow = queue.tasks.len() > queue.idle && queue.threads < self.threads_max;
+        let grow = queue.tasks.len() > queue.idle && queue.threads < self.threads_max + queue.stuck;
         queue.threads += usize::from(grow);
         drop(queue);
         if !grow {
@@ -49,6 +51,17 @@ impl Workers {
             log::warn!("cannot start a {} thread: {error}", self.name);
             self.queue.lock().threads -= 1;
         }
+    }
+
+    pub(crate) fn note_stuck(self: &Arc<Self>, threads: usize) {
+        self.queue.lock().stuck += threads;
+        // Each of these starts a thread, if tasks are waiting for one.
+        (0..threads).for_each(|_| self.run(|| ()));
+    }
+
+    pub(crate) fn note_unstuck(&self) {
+        let stuck = &mut self.queue.lock().stuck;
+        *stuck = stuck.saturating_sub(1);
     }
 
     fn serve(&self) {

@@ -8,6 +8,7 @@ use super::output::complain;
 use crate::base::error::{Error, Result};
 use crate::base::sys;
 use crate::base::text::shown;
+use crate::control::Response;
 use crate::control::server::Server;
 use crate::fs::Fs;
 use crate::fuse::{self, table};
@@ -125,6 +126,7 @@ impl Daemon {
             Ok(Event::Unmounted(Err(error))) => log::error!("the FUSE session failed: {error}"),
             _ => self.detach(),
         }
+        self.server.announce(&Response::Running(None));
         let closed = self
             .fs
             .close()
@@ -133,7 +135,8 @@ impl Daemon {
             Ok(()) => log::info!("{} is unmounted", shown(&self.mountpoint)),
             Err(error) => log::error!("{error}"),
         }
-        self.server.announce_exit(&closed);
+        self.server
+            .announce(&closed.as_ref().map_or_else(|error| Response::Refused(error.to_string()), |()| Response::Done));
         closed
     }
 
@@ -144,11 +147,15 @@ impl Daemon {
         }
         let mountpoint = self.mountpoint.clone();
         let done = self.unmounter.run(move || {
-            let _ = File::open(&mountpoint).and_then(|root| sys::sync_filesystem(&root));
-            fuse::unmount(&mountpoint, true)
+            fuse::unmount(&mountpoint, false).or_else(|_| {
+                let _ = File::open(&mountpoint).and_then(|root| sys::sync_filesystem(&root));
+                fuse::unmount(&mountpoint, true)
+            })
         });
         if let Ok(Err(error)) = done.recv_timeout(Duration::from_secs(60)) {
             log::error!("{error}");
         }
+        // Requests that the kernel has queued are still served, for a moment.
+        let _ = self.events.recv_timeout(Duration::from_secs(1));
     }
 }

@@ -5,9 +5,10 @@ use crate::base::error::{Error, Result};
 use crate::base::sys;
 use crate::base::text::{quoted, shown};
 use crate::fuse::table::{self, Mount};
-use std::io::BufReader;
+use std::io::{BufRead, BufReader};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::time::Duration;
 
 pub(crate) struct Client(BufReader<UnixStream>);
 
@@ -41,13 +42,25 @@ impl Client {
         let stream = UnixStream::connect_addr(&address(&mount.source)?)
             .ok()
             .filter(|stream| sys::peer_user(stream).is_ok_and(|user| user == mount.owner));
-        let dead = || {
-            Error::new(
-                libc::ENOTCONN,
-                format!("the daemon of {point} is gone; run `batchfs unmount {}` and mount again", quoted(&point)),
-            )
-        };
-        stream.map(|stream| Self(BufReader::new(stream))).ok_or_else(dead)
+        if let Some(stream) = stream {
+            return Ok(Self(BufReader::new(stream)));
+        }
+        // Only its owner's calls reach a FUSE daemon, so only the owner can tell.
+        if sys::identity().0 == mount.owner && sys::statfs(&mount.point).is_ok() && table::all().contains(mount) {
+            return Err(Error::refused(format!(
+                "the daemon of {point} runs in another network namespace; run this command there"
+            )));
+        }
+        Err(Error::new(
+            libc::ENOTCONN,
+            format!("the daemon of {point} is gone; run `batchfs unmount {}` and mount again", quoted(&point)),
+        ))
+    }
+
+    /// Whether the daemon says anything within `limit`.
+    pub(crate) fn speaks_within(&mut self, limit: Duration) -> bool {
+        let spoke = self.0.get_ref().set_read_timeout(Some(limit)).is_ok() && self.0.fill_buf().is_ok();
+        self.0.get_ref().set_read_timeout(None).is_ok() && spoke
     }
 
     pub(crate) fn ask(&mut self, request: &Request) -> Result<Response> {

@@ -56,7 +56,8 @@ pub(crate) enum Request {
         mds: Option<usize>,
     },
     Poll(Ticket),
-    /// Answered at once, and again when the daemon has let go of the disks.
+    Commit,
+    /// Answered at once, when the last mount is gone, and when the daemon has let go of the disks.
     AwaitExit,
 }
 

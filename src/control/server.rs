@@ -4,6 +4,7 @@ use super::{DiskName, Joining, Request, Response, Status, address, advice, recei
 use crate::base::error::{Error, Result};
 use crate::base::sys;
 use crate::base::text::shown;
+use crate::disk::Drive;
 use crate::fs::upkeep::jobs::Ticket;
 use crate::fs::{Fs, Ino};
 use crate::pool::{DiskId, Newcomer, PoolId, paths};
@@ -70,10 +71,9 @@ impl Server {
         Status { pid: std::process::id(), advice: advice::for_report(&report, &mountpoint), mountpoint, report }
     }
 
-    /// Tells those who wait how the last commit went.
-    pub(crate) fn announce_exit(&self, outcome: &Result<()>) {
-        let response = outcome.as_ref().map_or_else(|error| Response::Refused(error.to_string()), |()| Response::Done);
-        self.awaiting_exit.lock().iter().for_each(|stream| drop(send(stream, &response)));
+    /// Tells those who wait for the exit how it is going.
+    pub(crate) fn announce(&self, response: &Response) {
+        self.awaiting_exit.lock().iter().for_each(|stream| drop(send(stream, response)));
     }
 
     fn answer(&self, request: Request, stream: &UnixStream) -> Result<Response> {
@@ -101,6 +101,7 @@ impl Server {
             Request::Poll(ticket) => {
                 fs.outcome(ticket).map_or_else(|| Response::Running(fs.jobs().into_iter().next()), Response::Finished)
             }
+            Request::Commit => fs.commit().map(|()| Response::Done)?,
             Request::AwaitExit => {
                 self.awaiting_exit.lock().push(stream.try_clone()?);
                 Response::Done
@@ -167,10 +168,13 @@ impl Server {
         };
         let response = joined();
         let seats = pool.seats();
-        drives
-            .iter()
-            .filter(|drive| seats.iter().all(|seat| !Arc::ptr_eq(&seat.drive, drive)))
-            .for_each(|drive| pool.eject(drive));
+        // Directories that were refused, and earlier watchers of those that were taken in.
+        let is_seated = |drive: &Arc<Drive>| seats.iter().any(|seat| Arc::ptr_eq(&seat.drive, drive));
+        let is_spent = |drive: &&Arc<Drive>| {
+            !is_seated(drive)
+                && drives.iter().any(|new| Arc::ptr_eq(new, drive) || (new.path == drive.path && is_seated(new)))
+        };
+        pool.rack.drives().iter().filter(is_spent).for_each(|drive| pool.eject(drive));
         response
     }
 }

@@ -214,7 +214,8 @@ impl Disk for Directory {
     fn forget(&self, name: Option<&str>) {
         let Some(name) = name else {
             let readers = std::mem::take(&mut *self.readers.lock());
-            return drop(readers);
+            let writers = std::mem::take(&mut *self.writers.lock());
+            return drop((readers, writers));
         };
         release(&self.readers, name);
         if let Ok(file) = File::open(self.root.join(name)) {

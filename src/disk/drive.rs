@@ -245,6 +245,9 @@ impl Drive {
                 Some(error) => self.record_error(&mut state.health, call.access, error),
             }
         }
+        if state.health.condition == Condition::Hung {
+            self.workers.note_unstuck();
+        }
         if state.health.condition == Condition::Hung && state.running.is_empty() {
             // No late write can land any more, so the disk may be examined and taken back.
             state.health.condition = Condition::Failed;
@@ -327,6 +330,7 @@ impl Drive {
         let waiting: Vec<Call> = state.lanes.iter_mut().flat_map(|lane| lane.drain(..)).collect();
         waiting.iter().for_each(|call| state.unqueue(call.access));
         let running: Vec<Abort> = state.running.iter().map(|call| Arc::clone(&call.abort)).collect();
+        self.workers.note_stuck(running.len());
         drop(state);
         running.iter().chain(waiting.iter().map(|call| &call.abort)).for_each(|abort| abort());
     }

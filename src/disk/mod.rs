@@ -75,7 +75,7 @@ pub(crate) trait Disk: Send + Sync {
 
     fn space(&self) -> io::Result<Space>;
 
-    /// Drops what is cached of one file, or the descriptors of all, so that reads see the medium.
+    /// Drops what is cached of one file, so that reads see the medium; or closes every file.
     fn forget(&self, _name: Option<&str>) {}
 
     /// False if another process of this host holds a conflicting lock. Where the filesystem has no

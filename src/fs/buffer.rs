@@ -76,8 +76,8 @@ impl Buffers {
         self.sealed.extend(self.open.take());
     }
 
-    pub(super) fn seal_if_large(&mut self) {
-        self.sealed.extend(self.open.take_if(|open| !open.is_small()));
+    pub(super) fn seal_if_large(&mut self) -> bool {
+        self.open.take_if(|open| !open.is_small()).map(|open| self.sealed.push(open)).is_some()
     }
 }
 
@@ -203,10 +203,14 @@ impl Fs {
     pub(super) fn flush_until(&self, enough: impl Fn(&Buffers) -> bool) -> Result<()> {
         loop {
             let seen = self.flushing.count();
-            if enough(&self.state.read().buffers) {
+            let state = self.state.read();
+            if enough(&state.buffers) {
                 return Ok(());
             }
-            if !self.flush_one()? {
+            // A writer that stored a segment behind the flushers' would wait for all of them, and leave the disks idle.
+            let under_way = state.buffers.sealed.iter().any(|buffer| buffer.claim.is_some());
+            drop(state);
+            if under_way || !self.flush_one()? {
                 self.flushing.wait_past(seen, Duration::from_secs(1));
             }
         }

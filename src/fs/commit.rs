@@ -48,7 +48,9 @@ impl Fs {
             // `fsync` has no EROFS for a file that was written; what is lost is an I/O error.
             self.pool.check_writable().map_err(|error| Error::io(error.to_string()))?;
             let gate = self.gate.write();
-            self.state.write().buffers.seal_if_large();
+            if self.state.write().buffers.seal_if_large() {
+                self.flushing.raise();
+            }
             self.flush_until(Buffers::can_be_staged)?;
             let mut state = self.state.write();
             checkpoint |= state.wants_checkpoint();

@@ -13,6 +13,10 @@ use std::time::Instant;
 /// Large enough that a sequential reader pays few seeks, and a file of modest size wakes one disk.
 pub(crate) const BLOCK_DEFAULT: u32 = 1 << 20;
 
+/// Skipped after a crash, so that a handle to a file that it undid never finds another. The limit on
+/// changes in memory keeps their number well below this.
+const UNCOMMITTED_INODES_MAX: u64 = 1 << 20;
+
 pub(crate) struct Blueprint {
     pub layout: Layout,
     pub placement: Placement,
@@ -97,7 +101,10 @@ impl Fs {
                 if recovered.has_gap {
                     return Err(Error::io(format!("{gap}; -o ro salvages what came before")));
                 }
-                pool.claim()?;
+                if pool.claim()? {
+                    state.count(|counters| counters.last_inode += UNCOMMITTED_INODES_MAX)?;
+                    state.tree.keep();
+                }
             } else if recovered.has_gap {
                 log::warn!("{gap}");
             }
@@ -109,6 +116,8 @@ impl Fs {
     /// Stops the background work, makes everything durable, and lets go of the disks.
     pub(crate) fn close(&self) -> Result<()> {
         self.state.write().closing = true;
+        // Before waiting for the jobs, which may take longer than a shutdown allows. `settle` tries again.
+        let _ = self.commit();
         self.stop_upkeep();
         let closed = if self.pool.options.read_only { Ok(()) } else { self.settle() };
         self.pool.release();

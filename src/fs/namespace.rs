@@ -12,7 +12,7 @@ const TARGET_MAX: usize = 4095;
 const RECORD_BYTES: u64 = 512;
 
 #[derive(Clone, Default)]
-pub(crate) struct NewFile<'a> {
+pub(crate) struct NewFile {
     /// The type and the permissions asked for.
     pub mode: u32,
     /// Applied unless the directory has a default ACL.
@@ -20,7 +20,7 @@ pub(crate) struct NewFile<'a> {
     pub uid: u32,
     pub gid: u32,
     pub device: u32,
-    pub target: &'a [u8],
+    pub target: Vec<u8>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,7 +31,7 @@ pub(crate) enum Renaming {
 }
 
 impl State {
-    pub(super) fn new_inode(&mut self, file: &NewFile<'_>) -> Result<(Ino, Inode)> {
+    pub(super) fn new_inode(&mut self, file: &NewFile) -> Result<(Ino, Inode)> {
         let counters = self.count(|counters| {
             counters.last_inode += 1;
             counters.inodes += 1;
@@ -47,7 +47,7 @@ impl State {
             mtime: now,
             ctime: now,
             size: file.target.len() as u64,
-            target: file.target.to_vec(),
+            target: file.target.clone(),
             ..Inode::default()
         };
         Ok((Ino(counters.last_inode), inode))
@@ -126,7 +126,7 @@ fn check_kinds(wants_directory: bool, victim: Link) -> Result<()> {
 
 impl Fs {
     /// Makes a file of any type, and takes a hold on it. Without a name it is an `O_TMPFILE`.
-    pub(crate) fn make(&self, parent: Ino, name: Option<&[u8]>, file: &NewFile<'_>) -> Result<(Ino, Inode)> {
+    pub(crate) fn make(&self, parent: Ino, name: Option<&[u8]>, file: &NewFile) -> Result<(Ino, Inode)> {
         if file.target.len() > TARGET_MAX {
             return fail(libc::ENAMETOOLONG);
         }

@@ -190,7 +190,7 @@ impl Fs {
             pool: pool.id.to_string(),
             state,
             read_only: pool.options.read_only || unwritable,
-            tolerance: pool.margin(lost).max(0) as usize,
+            tolerance: pool.margin(lost).min(roster.mirrors.len() as i64 - 1).max(0) as usize,
             full_tolerance: pool.margin(|_, _| false) as usize,
             domain_tolerance: pool.domain_margin(lost),
             has_losses,

@@ -59,6 +59,13 @@ impl Fs {
         }
     }
 
+    /// Whether a change other than a write might have to wait for the disks.
+    pub(crate) fn change_would_wait(&self) -> bool {
+        const ADDED_MAX: u64 = 128 << 10;
+        let state = self.state.read();
+        state.memory_is_full() || state.room() < ADDED_MAX
+    }
+
     /// Whether a write would have to wait for the disks.
     pub(crate) fn write_would_wait(&self, len: usize) -> bool {
         let state = self.state.read();
@@ -71,16 +78,23 @@ impl Fs {
     /// Returns how much was written, which is less than all only if an error came in between.
     pub(crate) fn write(&self, ino: Ino, offset: u64, data: &[u8], how: Writing) -> Result<usize> {
         end_of(offset, data.len() as u64)?;
-        self.admit(Some(data.len() as u64))?;
-        self.flush_until(|buffers| !buffers.is_backed_up())?;
-        let _gate = self.gate.read();
         let mut written = 0;
-        while written < data.len() {
-            let rest = &data[written..data.len().min(written + extent::LEN_MAX as usize)];
-            match self.change(|state| self.write_piece(state, ino, offset + written as u64, rest, how)) {
-                Ok(len) => written += len,
-                Err(error) if written == 0 => return Err(error),
-                Err(_) => break,
+        while written == 0 && !data.is_empty() {
+            self.admit(Some(data.len() as u64))?;
+            self.flush_until(|buffers| !buffers.is_backed_up())?;
+            let _gate = self.gate.read();
+            while written < data.len() {
+                let rest = &data[written..data.len().min(written + extent::LEN_MAX as usize)];
+                let piece = |state: &mut State| {
+                    // Other writers may have been admitted to the same room.
+                    let fits = written > 0 || state.room() >= data.len() as u64;
+                    fits.then(|| self.write_piece(state, ino, offset + written as u64, rest, how)).transpose()
+                };
+                match self.change(piece) {
+                    Ok(Some(len)) => written += len,
+                    Err(error) if written == 0 => return Err(error),
+                    _ => break,
+                }
             }
         }
         Ok(written)

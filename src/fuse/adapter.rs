@@ -44,6 +44,23 @@ fn empty(reply: ReplyEmpty, outcome: Result<()>) {
     }
 }
 
+fn commit_if<T>(fs: &Fs, wanted: bool, value: T) -> Result<T> {
+    if wanted { fs.commit().map(|()| value) } else { Ok(value) }
+}
+
+fn open_handle(fs: &Fs, ino: Ino, flags: i32) -> FileHandle {
+    FileHandle(fs.open_file(ino, flags & libc::O_ACCMODE == libc::O_RDWR))
+}
+
+fn created(fs: &Fs, reply: ReplyCreate, flags: i32, outcome: Result<(Ino, Inode)>) {
+    match outcome {
+        Ok((ino, inode)) => {
+            reply.created(&attr_life(&inode), &attr(ino, &inode), GENERATION, open_handle(fs, ino, flags), OPEN_FLAGS)
+        }
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
 fn entry(reply: ReplyEntry, outcome: Result<(Ino, Inode)>) {
     match outcome {
         Ok((ino, inode)) => reply.entry_with_ttls(&attr_life(&inode), &CACHE_LIFE, &attr(ino, &inode), GENERATION),
@@ -81,7 +98,7 @@ fn xattr(reply: ReplyXattr, size: u32, outcome: Result<Vec<u8>>) {
     }
 }
 
-fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile<'static> {
+fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile {
     NewFile { mode, umask, uid: owner.uid, gid: owner.gid, ..NewFile::default() }
 }
 
@@ -99,35 +116,29 @@ impl Adapter {
         }
     }
 
-    /// The kernel leaves `dirsync` to the filesystem.
-    fn named<T>(&self, outcome: Result<T>) -> Result<T> {
-        outcome.and_then(|value| if self.sync_names { self.fs.commit().map(|()| value) } else { Ok(value) })
+    /// Runs a change here, or on a worker if it would have to wait for space, memory or a commit.
+    fn change(&self, change: impl FnOnce(&Fs) + Send + 'static) {
+        if self.sync_names || self.fs.change_would_wait() { self.waiting(change) } else { change(&self.fs) }
     }
 
-    fn make(&self, parent: INodeNo, name: &OsStr, file: &NewFile<'_>) -> Result<(Ino, Inode)> {
-        self.named(self.fs.make(ino(parent), Some(name.as_bytes()), file))
-    }
-
-    fn open_handle(&self, ino: Ino, flags: i32) -> FileHandle {
-        FileHandle(self.fs.open_file(ino, flags & libc::O_ACCMODE == libc::O_RDWR))
-    }
-
-    fn created(&self, reply: ReplyCreate, flags: i32, outcome: Result<(Ino, Inode)>) {
-        match outcome {
-            Ok((ino, inode)) => reply.created(
-                &attr_life(&inode),
-                &attr(ino, &inode),
-                GENERATION,
-                self.open_handle(ino, flags),
-                OPEN_FLAGS,
-            ),
-            Err(error) => reply.error(errno(error)),
-        }
-    }
-
-    fn commit(&self, reply: ReplyEmpty) {
+    fn waiting(&self, work: impl FnOnce(&Fs) + Send + 'static) {
         let fs = Arc::clone(&self.fs);
-        self.writers.run(move || empty(reply, fs.commit()));
+        self.writers.run(move || work(&fs));
+    }
+
+    /// A change to the names in a directory. The kernel leaves `dirsync` to the filesystem.
+    fn rebind<T>(
+        &self,
+        name: &OsStr,
+        change: impl FnOnce(&Fs, &[u8]) -> Result<T> + Send + 'static,
+        reply: impl FnOnce(&Fs, Result<T>) + Send + 'static,
+    ) {
+        let (name, sync) = (name.to_owned(), self.sync_names);
+        self.change(move |fs| reply(fs, change(fs, name.as_bytes()).and_then(|value| commit_if(fs, sync, value))));
+    }
+
+    fn make(&self, parent: INodeNo, name: &OsStr, file: NewFile, reply: ReplyEntry) {
+        self.rebind(name, move |fs, name| fs.make(ino(parent), Some(name), &file), |_, made| entry(reply, made));
     }
 }
 
@@ -184,7 +195,7 @@ impl Filesystem for Adapter {
             Update { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), drop_privileges };
         // `fallocate` and `chown(-1, -1)` ask for privileges to be dropped by setting nothing.
         update.drop_privileges |= update == Update::default();
-        attributes(reply, ino(number), self.fs.update(ino(number), update));
+        self.change(move |fs| attributes(reply, ino(number), fs.update(ino(number), update)));
     }
 
     fn readlink(&self, _: &Request, number: INodeNo, reply: ReplyData) {
@@ -202,7 +213,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        entry(reply, self.make(parent, name, &NewFile { device, ..new_file(mode, umask, owner) }));
+        self.make(parent, name, NewFile { device, ..new_file(mode, umask, owner) }, reply);
     }
 
     fn mkdir(
@@ -215,18 +226,12 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        entry(reply, self.make(parent, name, &new_file(libc::S_IFDIR | mode & 0o7777, umask, owner)));
+        self.make(parent, name, new_file(libc::S_IFDIR | mode & 0o7777, umask, owner), reply);
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
-        entry(
-            reply,
-            self.make(
-                parent,
-                name,
-                &NewFile { target: target.as_os_str().as_bytes(), ..new_file(libc::S_IFLNK | 0o777, 0, owner) },
-            ),
-        );
+        let target = target.as_os_str().as_bytes().to_vec();
+        self.make(parent, name, NewFile { target, ..new_file(libc::S_IFLNK | 0o777, 0, owner) }, reply);
     }
 
     fn create(
@@ -241,7 +246,12 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.created(reply, flags, self.make(parent, name, &new_file(libc::S_IFREG | mode & 0o7777, umask, owner)));
+        let file = new_file(libc::S_IFREG | mode & 0o7777, umask, owner);
+        self.rebind(
+            name,
+            move |fs, name| fs.make(ino(parent), Some(name), &file),
+            move |fs, made| created(fs, reply, flags, made),
+        );
     }
 
     fn tmpfile(
@@ -255,26 +265,21 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.created(
-            reply,
-            flags,
-            self.fs.make(ino(parent), None, &new_file(libc::S_IFREG | mode & 0o7777, umask, owner)),
-        );
+        let file = new_file(libc::S_IFREG | mode & 0o7777, umask, owner);
+        self.change(move |fs| created(fs, reply, flags, fs.make(ino(parent), None, &file)));
     }
 
     fn link(&self, _: &Request, number: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(
-            reply,
-            self.named(self.fs.link(ino(number), ino(parent), name.as_bytes())).map(|inode| (ino(number), inode)),
-        );
+        let link = move |fs: &Fs, name: &[u8]| Ok((ino(number), fs.link(ino(number), ino(parent), name)?));
+        self.rebind(name, link, |_, linked| entry(reply, linked));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        empty(reply, self.named(self.fs.remove(ino(parent), name.as_bytes(), false)));
+        self.rebind(name, move |fs, name| fs.remove(ino(parent), name, false), |_, done| empty(reply, done));
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        empty(reply, self.named(self.fs.remove(ino(parent), name.as_bytes(), true)));
+        self.rebind(name, move |fs, name| fs.remove(ino(parent), name, true), |_, done| empty(reply, done));
     }
 
     fn rename(
@@ -294,14 +299,14 @@ impl Filesystem for Adapter {
             libc::RENAME_EXCHANGE => Renaming::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        empty(
-            reply,
-            self.named(self.fs.rename((ino(parent), name.as_bytes()), (ino(new_parent), new_name.as_bytes()), how)),
-        );
+        let new_name = new_name.to_owned();
+        let rename =
+            move |fs: &Fs, name: &[u8]| fs.rename((ino(parent), name), (ino(new_parent), new_name.as_bytes()), how);
+        self.rebind(name, rename, |_, done| empty(reply, done));
     }
 
     fn open(&self, _: &Request, number: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        reply.opened(self.open_handle(ino(number), flags.0), OPEN_FLAGS);
+        reply.opened(open_handle(&self.fs, ino(number), flags.0), OPEN_FLAGS);
     }
 
     fn release(
@@ -354,7 +359,7 @@ impl Filesystem for Adapter {
         offset: u64,
         bytes: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        opened: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
@@ -362,10 +367,14 @@ impl Filesystem for Adapter {
             from_mapping: flags.contains(WriteFlags::FUSE_WRITE_CACHE),
             drop_privileges: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
-        if self.fs.write_would_wait(bytes.len()) {
+        // No `fsync` follows an asynchronous direct write; these flags are all that asks for one.
+        let sync = opened.0 & libc::O_DIRECT != 0 && opened.0 & libc::O_DSYNC != 0;
+        if sync || self.fs.write_would_wait(bytes.len()) {
             // The request's buffer is reused as soon as this returns.
-            let (fs, bytes) = (Arc::clone(&self.fs), bytes.to_vec());
-            self.writers.run(move || written(reply, fs.write(ino(number), offset, &bytes, how)));
+            let bytes = bytes.to_vec();
+            self.waiting(move |fs| {
+                written(reply, fs.write(ino(number), offset, &bytes, how).and_then(|len| commit_if(fs, sync, len)))
+            });
         } else {
             written(reply, self.fs.write(ino(number), offset, bytes, how));
         }
@@ -376,15 +385,11 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.commit(reply);
+        self.waiting(|fs| empty(reply, fs.commit()));
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.commit(reply);
-    }
-
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.commit(reply);
+        self.waiting(|fs| empty(reply, fs.commit()));
     }
 
     fn readdir(&self, _: &Request, number: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
@@ -459,14 +464,15 @@ impl Filesystem for Adapter {
             libc::XATTR_REPLACE => XattrMode::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        empty(
-            reply,
-            self.fs.set_xattr(ino(number), name.as_bytes(), Some(value), mode, |group| in_group(request, group)),
-        );
+        let (name, value, in_group) = (name.to_owned(), value.to_vec(), in_group(request));
+        self.change(move |fs| empty(reply, fs.set_xattr(ino(number), name.as_bytes(), Some(&value), mode, in_group)));
     }
 
     fn removexattr(&self, _: &Request, number: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        empty(reply, self.fs.set_xattr(ino(number), name.as_bytes(), None, XattrMode::Replace, |_| true));
+        let name = name.to_owned();
+        self.change(move |fs| {
+            empty(reply, fs.set_xattr(ino(number), name.as_bytes(), None, XattrMode::Replace, |_| true))
+        });
     }
 
     fn getxattr(&self, _: &Request, number: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
@@ -496,8 +502,8 @@ impl Filesystem for Adapter {
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => true,
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
-        let (fs, how) = (Arc::clone(&self.fs), Allocation { zero, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 });
-        self.writers.run(move || empty(reply, fs.allocate(ino(number), offset, len, how)));
+        let how = Allocation { zero, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
+        self.waiting(move |fs| empty(reply, fs.allocate(ino(number), offset, len, how)));
     }
 
     fn lseek(&self, _: &Request, number: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {

@@ -71,9 +71,10 @@ pub(super) fn errno(error: Error) -> Errno {
 }
 
 /// A request carries only the primary group, so the others are read from `/proc`.
-pub(super) fn in_group(request: &Request, group: u32) -> bool {
-    let listed = || {
-        let status = std::fs::read(format!("/proc/{}/status", request.pid())).ok()?;
+pub(super) fn in_group(request: &Request) -> impl Fn(u32) -> bool + use<> {
+    let (uid, gid, pid) = (request.uid(), request.gid(), request.pid());
+    let listed = move |group| {
+        let status = std::fs::read(format!("/proc/{pid}/status")).ok()?;
         let status = String::from_utf8_lossy(&status);
         Some(
             status
@@ -83,5 +84,5 @@ pub(super) fn in_group(request: &Request, group: u32) -> bool {
                 .any(|word| word.parse() == Ok(group)),
         )
     };
-    request.uid() == Some(0) || request.gid() == Some(group) || listed() == Some(true)
+    move |group| uid == Some(0) || gid == Some(group) || listed(group) == Some(true)
 }

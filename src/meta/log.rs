@@ -78,6 +78,7 @@ impl Log {
     /// left out and the attempt is made again, for as long as enough remain.
     pub(crate) fn checkpoint(&mut self, snapshot: &Snapshot) -> Result<Option<Arc<Run>>> {
         let pool = Arc::clone(&self.shelf.pool);
+        pool.confirm_tenancy()?;
         let mut setback = Setback::default();
         let mut flushed = None;
         self.shelf.needs_mending.store(false, Ordering::Relaxed);

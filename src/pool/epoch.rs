@@ -53,7 +53,9 @@ impl Pool {
         let mut members = self.members.write();
         let standing = Standing::of(&members);
         let willing = standing.writable.iter().filter(|(id, _)| !setback.no_label.contains(id));
-        let participants: Vec<Seat> = willing.filter_map(|(id, _)| members.seats.get(id).cloned()).collect();
+        let mut participants: Vec<Seat> = willing.filter_map(|(id, _)| members.seats.get(id).cloned()).collect();
+        // Labels land in any order. This makes that so for simulated disks too.
+        fastrand::shuffle(&mut participants);
         let mut roster = members.roster.clone();
         let epoch = members.last_epoch.saturating_add(1);
         if epoch > EPOCH_MAX {
@@ -69,12 +71,12 @@ impl Pool {
         let candidates = participants.iter().filter(|seat| !setback.no_metadata.contains(&seat.id));
         // One copy more than is needed, since most losses just past the tolerance still decode.
         roster.mirrors = choose_mirrors(&roster, candidates.collect(), tolerance + 2);
-        if self.margin(|member, _| !takes_part(member)) < 0
-            || roster.mirrors.len() < (tolerance + 1).min(participants.len()).max(1)
-        {
+        // Where the disks have no room for that many, enough to match what the data still survives.
+        let margin = self.margin(|member, _| !takes_part(member));
+        if margin < 0 || roster.mirrors.len() as i64 <= margin {
             return Err(self.too_few_writable());
         }
-        roster.stamp = Stamp { epoch, nonce: fastrand::u32(..) };
+        roster.stamp = Stamp { epoch, nonce: self.tenancy.nonce };
         roster.tolerance = self.policy().shape.layout.tolerance as u32;
         let stamp = roster.stamp;
         roster.members.iter_mut().filter(|member| takes_part(member)).for_each(|member| member.offered.push(stamp));
@@ -139,7 +141,14 @@ fn choose_mirrors(roster: &Roster, mut candidates: Vec<&Seat>, wanted: usize) ->
             let neighbours = chosen.iter().filter(|&&other| domain(other) == domain(seat.id)).count();
             let leaving = !roster.member(seat.id).is_some_and(Member::stays);
             let free = seat.drive.space().map_or(0, |(_, space)| space.free);
-            (neighbours, leaving, seat.drive.condition(), !roster.mirrors.contains(&seat.id), std::cmp::Reverse(free))
+            (
+                neighbours,
+                leaving,
+                seat.drive.condition(),
+                !roster.mirrors.contains(&seat.id),
+                std::cmp::Reverse(free),
+                seat.id,
+            )
         };
         let Some(best) = (0..candidates.len()).min_by_key(|&index| rank(candidates[index])) else { break };
         chosen.push(candidates.remove(best).id);

@@ -130,9 +130,11 @@ pub(crate) struct Pool {
     next_id: AtomicU64,
     turn: AtomicU64,
     lease: lease::Lease,
-    /// The leases that `open` judged dead, which are the only ones that `claim` may break.
+    /// The lease files that `open` judged dead, which are the only ones that `claim` may break.
     stale_leases: Mutex<BTreeMap<DiskId, Option<lease::Lease>>>,
-    /// Set for good once another host's lease is seen on a disk.
+    /// The highest epoch before this mount, and the nonce of all that it makes.
+    tenancy: roster::Stamp,
+    /// Set for good once the disks are another's, or have been let go.
     fenced: AtomicBool,
     reads: read::Reads,
     /// Segments in which a read met damage.

@@ -3,8 +3,10 @@
 use super::lease::{self, Lease};
 use super::membership::reserve_bytes;
 use super::open::LOCKS_MAX;
-use super::survey::Found;
+use super::roster::Roster;
+use super::survey::{self, Found};
 use super::{Pool, Seat};
+use crate::base::error::{Error, Result};
 use crate::base::text::shown;
 use crate::disk::{Condition, Disk, Drive, Lock, Pending, Space, store};
 use parking_lot::Mutex;
@@ -52,6 +54,11 @@ impl Pool {
                     None if examined.retry_is_due() => drop(pool.welcome_back(&examined, disk)),
                     None => {}
                 }
+                if !examined.condition().readable() {
+                    // So that the dead disk can be unmounted, or its directory given to `replace`.
+                    disk.forget(None);
+                    disk.lock(Lock::Released);
+                }
                 Ok(())
             });
             rounds.under_way.push((drive, answer));
@@ -69,7 +76,6 @@ impl Pool {
         let space = seat.drive.measure_space(disk)?;
         if disk.len(&seat.marker).is_err() {
             if Found::read(disk)?.identity != Some((self.id, seat.id)) {
-                disk.forget(None);
                 return Err(io::Error::other("its label is gone"));
             }
             if self.may_write() && store::put(disk, &seat.marker, &[]).is_ok() {
@@ -89,25 +95,52 @@ impl Pool {
             }
             match Lease::read(disk) {
                 Some(lease) if lease == self.lease => {}
-                Some(lease) if self.lease.judge(&lease) != lease::Holder::Gone => self.fence(&lease),
+                Some(lease) if self.is_rival(&lease) => self.fence(),
                 _ => drop(disk.remove(lease::NAME).and_then(|()| self.lease.write(disk))),
             }
         }
         Ok(())
     }
 
-    fn fence(&self, lease: &Lease) {
+    fn fence(&self) {
         if !self.fenced.swap(true, Ordering::Relaxed) {
             log::error!(
-                "host {:?} has taken the pool over; this mount writes nothing more, and should be unmounted",
-                lease.host
+                "another host has taken the pool over; this mount writes nothing more, and should be unmounted"
             );
         }
     }
 
+    /// Makes sure that no other host has had the pool since this mount began, as can happen while a
+    /// machine is suspended. It comes before anything that replaces or deletes a file.
+    pub(crate) fn confirm_tenancy(&self) -> Result<()> {
+        const WITNESSES: usize = 16;
+        let mirrors = self.roster().mirrors;
+        let seats = self.seats().into_iter().filter(|seat| seat.drive.condition().readable());
+        let drives: Vec<_> = seats
+            .enumerate()
+            .filter(|(rank, seat)| *rank < WITNESSES || mirrors.contains(&seat.id))
+            .map(|(_, seat)| seat.drive)
+            .collect();
+        for found in survey::read_all(&drives)
+            .into_iter()
+            .flatten()
+            .filter(|found| found.identity.is_some_and(|(pool, _)| pool == self.id))
+        {
+            let foreign =
+                |roster: &Roster| roster.stamp.epoch > self.tenancy.epoch && roster.stamp.nonce != self.tenancy.nonce;
+            if found.confirmed.as_ref().is_some_and(foreign) || found.lease.is_some_and(|lease| self.is_rival(&lease)) {
+                self.fence();
+            }
+        }
+        if self.is_fenced() { Err(Error::io("another host has taken the pool over")) } else { Ok(()) }
+    }
+
+    fn is_rival(&self, lease: &Lease) -> bool {
+        *lease != self.lease && self.lease.judge(lease) != lease::Holder::Gone
+    }
+
     /// Seats a drive that turns out to hold a member which is missing or failed.
     fn welcome_back(&self, drive: &Arc<Drive>, disk: &dyn Disk) -> io::Result<()> {
-        disk.forget(None);
         let found = Found::read(disk)?;
         let space = drive.measure_space(disk)?;
         let Some((_, id)) = found.identity.filter(|(pool, _)| *pool == self.id && found.newer.is_none()) else {

@@ -1,7 +1,7 @@
 //! Making a pool, opening one, and letting go of its disks.
 
 use super::lease::{self, Holder, Lease};
-use super::roster::{Member, PoolId, Roster};
+use super::roster::{Member, PoolId, Roster, Stamp};
 use super::survey::Survey;
 use super::{Members, Options, Pool, Seat};
 use crate::base::error::{Error, Result};
@@ -56,6 +56,7 @@ impl Pool {
             turn: 0.into(),
             lease: Lease::for_this_process(local),
             stale_leases: Default::default(),
+            tenancy: Stamp { epoch: last_epoch, nonce: fastrand::u32(..) },
             fenced: false.into(),
             reads: Default::default(),
             damaged: Default::default(),
@@ -118,27 +119,28 @@ impl Pool {
             }
         }
         drop(members);
-        *pool.stale_leases.lock() = survey.disks.iter().map(|disk| (disk.id, disk.found.lease.clone())).collect();
+        let leased = survey.disks.iter().filter(|disk| disk.found.names.iter().any(|name| name == lease::NAME));
+        *pool.stale_leases.lock() = leased.map(|disk| (disk.id, disk.found.lease.clone())).collect();
         Ok(Arc::new(pool))
     }
 
     /// Puts this process's lease on every disk. It is the first write of a mount, made only once
-    /// the pool is known to be fit for writing.
-    pub(crate) fn claim(&self) -> Result<()> {
+    /// the pool is known to be fit for writing. True if the last mount did not end cleanly.
+    pub(crate) fn claim(&self) -> Result<bool> {
         let seen = std::mem::take(&mut *self.stale_leases.lock());
         let start = |seat: &Seat| {
-            let (lease, stale) = (self.lease.clone(), seen.get(&seat.id).cloned().flatten());
+            let (lease, stale) = (self.lease.clone(), seen.get(&seat.id).cloned());
             let marker = Arc::clone(&seat.marker);
             seat.drive.probe(move |disk| {
                 let present = Lease::read(disk);
-                if present.is_some() && present != stale {
+                if present.is_some() && stale.as_ref() != Some(&present) {
                     return Err(ErrorKind::AlreadyExists.into());
                 }
                 if disk.len(&marker).is_err() && super::survey::Found::read(disk)?.identity.is_some() {
                     crate::disk::store::put(disk, &marker, &[])?;
                 }
                 disk.len(&marker)?;
-                disk.remove(lease::NAME).and_then(|()| lease.write(disk))
+                stale.map_or(Ok(()), |_| disk.remove(lease::NAME)).and_then(|()| lease.write(disk))
             })
         };
         let pending: Vec<_> = self.seats().iter().map(start).collect();
@@ -151,11 +153,12 @@ impl Pool {
         if contested || Survey::of(&drives)?.roster.stamp != self.members.read().roster.stamp {
             return Err(busy(None));
         }
-        Ok(())
+        Ok(!seen.is_empty())
     }
 
     /// Gives up the lease and the locks. A disk that does not answer is left behind.
     pub(crate) fn release(&self) {
+        self.fenced.store(true, std::sync::atomic::Ordering::Relaxed);
         let start = |seat: &Seat| {
             let lease = (!self.options.read_only).then(|| self.lease.clone());
             seat.drive.probe(move |disk| {

@@ -4,7 +4,7 @@ use super::fetch::{Purpose, Request};
 use super::{DiskId, FileId, Piece, Pool, Seat, Segment, Slice};
 use crate::base::error::Result;
 use crate::disk::frame::{STORED_UNIT, units_covering};
-use crate::disk::{Access, Lane, Pending, store};
+use crate::disk::{Access, Condition, Lane, Pending, store};
 use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
@@ -49,6 +49,15 @@ impl Pool {
             read.wait().err().filter(|error| error.kind() != io::ErrorKind::TimedOut).map(|_| slot)
         };
         pending.into_iter().filter_map(damaged).collect::<BTreeSet<_>>().into_iter().collect()
+    }
+
+    /// A segment's tolerance, less its slots that cannot be read.
+    pub(crate) fn losses_to_spare(&self, segment: &Segment) -> i64 {
+        let record = &segment.record;
+        let lost = |slot: &usize| {
+            record.missing.contains(slot) || !self.condition(record.disks[*slot]).is_some_and(Condition::readable)
+        };
+        segment.shape.layout.tolerance as i64 - (0..record.disks.len()).filter(lost).count() as i64
     }
 
     /// Counts an error on each readable disk whose label is not whole.

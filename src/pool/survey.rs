@@ -187,9 +187,14 @@ fn elect(disks: &mut [Labelled]) -> Option<Roster> {
         _ => None,
     };
     let abandoned: Vec<Stamp> = disks.iter().filter_map(|disk| unconfirmed(&disk.found)).collect();
+    let any_confirmed = disks.iter().any(|disk| disk.found.confirmed.is_some());
     let mut newest: Option<&Roster> = None;
     for disk in disks {
-        let stand_in = disk.found.proposed.as_ref().filter(|proposal| !abandoned.contains(&proposal.stamp));
+        // A newcomer has no confirmed copy to begin with, so its absence there proves nothing.
+        let is_new =
+            |proposal: &Roster| any_confirmed && proposal.member(disk.id).is_none_or(|member| member.settled == 0);
+        let stand_in =
+            disk.found.proposed.as_ref().filter(|proposal| !abandoned.contains(&proposal.stamp) && !is_new(proposal));
         let roster = disk.found.confirmed.as_ref().or(stand_in);
         disk.stamp = roster.map(|roster| roster.stamp);
         if disk.stamp > newest.map(|roster| roster.stamp) {

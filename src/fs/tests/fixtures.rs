@@ -22,7 +22,8 @@ fn populate(fs: &Fs) {
     let large = put(fs, Ino::ROOT, b"large", &pattern(1, 70_000)).unwrap();
     fs.flush_all().unwrap();
     fs.link(large, directory, b"link").unwrap();
-    fs.make(directory, Some(b"symlink"), &NewFile { target: b"../large", ..file(libc::S_IFLNK | 0o777) }).unwrap();
+    fs.make(directory, Some(b"symlink"), &NewFile { target: b"../large".to_vec(), ..file(libc::S_IFLNK | 0o777) })
+        .unwrap();
     fs.make(directory, Some(b"device"), &NewFile { device: 0x103, ..file(libc::S_IFCHR | 0o600) }).unwrap();
     let small = put(fs, Ino::ROOT, ODD_NAME, &pattern(2, 100)).unwrap();
     fs.set_xattr(small, b"user.note", Some(&pattern(3, 300)), XattrMode::Any, |_| true).unwrap();

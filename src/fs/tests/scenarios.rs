@@ -4,7 +4,8 @@ use super::{Setup, faults, get, new_disk, open, pattern, put, read};
 use crate::disk::sim::{Fault, Machine};
 use crate::fs::report::Health;
 use crate::fs::schema::Table;
-use crate::fs::{Fs, Ino, NewFile};
+use crate::fs::upkeep::Urge;
+use crate::fs::{Fs, Ino, NewFile, Update};
 use crate::pool::{DiskId, label};
 use std::collections::BTreeSet;
 
@@ -223,4 +224,49 @@ fn many_names_survive_checkpoints_and_compactions() {
     fs.list(Ino::ROOT, 2, false, |entry| listed.insert(entry.name.to_vec())).unwrap();
     assert!(listed.into_iter().eq((20_000..60_000).map(name)));
     assert_eq!(faults(&fs), [""; 0]);
+}
+
+#[test]
+fn a_host_that_was_taken_over_while_suspended_harms_nothing() {
+    let (machine, sleeper, _) = filled(GRID, 700 << 10);
+    let successor = open(&machine, false).unwrap();
+    put(&successor, Ino::ROOT, b"later", &pattern(2, 700 << 10)).and_then(|_| successor.close()).unwrap();
+    put(&sleeper, Ino::ROOT, b"stale", b"bytes").unwrap();
+    assert!(sleeper.commit().is_err() && sleeper.mend_round().is_err() && sleeper.close().is_err());
+    let fs = open(&machine, false).unwrap();
+    assert!(get(&fs, b"later").unwrap() == pattern(2, 700 << 10) && get(&fs, b"stale").is_err());
+    assert_eq!(faults(&fs), [""; 0]);
+}
+
+#[test]
+fn a_crash_never_gives_an_inode_number_to_a_second_file() {
+    let (machine, fs) = GRID.create(1);
+    let undone = put(&fs, Ino::ROOT, b"undone", b"").unwrap();
+    machine.world().restart(Fault::PowerCut);
+    assert!(put(&open(&machine, false).unwrap(), Ino::ROOT, b"other", b"").unwrap() > undone);
+}
+
+#[test]
+fn a_full_pool_that_loses_metadata_mirrors_can_still_be_emptied() {
+    let (machine, fs) = GRID.create(1);
+    let name = |number: u64| format!("{number:0>250}").into_bytes();
+    let files =
+        (0..).take_while(|&number| put(&fs, Ino::ROOT, &name(number), &pattern(number, 20_000)).is_ok()).count() as u64;
+    fs.close().unwrap();
+    let mirrors: Vec<_> = fs.pool.roster().mirrors.iter().map(|disk| disk.0 as usize).collect();
+    set_absent(&machine, &mirrors[..3]);
+    let fs = open(&machine, false).unwrap();
+    assert_eq!(put(&fs, Ino::ROOT, b"more", &pattern(0, 4 << 20)).unwrap_err().errno(), libc::ENOSPC);
+    (0..files / 2).for_each(|number| fs.remove(Ino::ROOT, &name(number), false).unwrap());
+    put(&fs, Ino::ROOT, b"again", &pattern(0, 4 << 20)).and_then(|_| fs.close()).unwrap();
+}
+
+#[test]
+fn the_cleaner_does_not_trade_safety_for_space() {
+    let (machine, fs, _) = filled(GRID, 576 << 10);
+    let (ino, _) = fs.lookup(Ino::ROOT, b"file").unwrap();
+    fs.update(ino, Update { size: Some(200 << 10), ..Update::default() }).and_then(|_| fs.commit()).unwrap();
+    (13..16).for_each(|disk| machine.world().media[disk].capacity = 0);
+    assert!(!fs.clean(Urge::Idle).unwrap());
+    assert!(fs.report().disks.iter().all(|disk| disk.missing_shards == 0));
 }

@@ -25,6 +25,15 @@ pub(in crate::fs) enum Urge {
 }
 
 impl Urge {
+    /// Segments under this size are merged, since each pads its last stripe and its shard files.
+    fn small_bytes(self, segment_bytes: u64) -> u64 {
+        match self {
+            Self::Busy => 0,
+            Self::Idle => segment_bytes / 8,
+            Self::Full => segment_bytes / 2,
+        }
+    }
+
     /// A segment is cleaned when less than this much of it is live, in percent. The fuller a
     /// segment, the more copying a byte of space costs, so it takes more garbage in the whole pool.
     fn threshold(self, pool_live_percent: u64) -> u64 {
@@ -55,10 +64,7 @@ impl Fs {
         if threshold == 0 || self.upkeep.cleaned.lock().is_some_and(|(seen, tried)| seen == events && tried >= urge) {
             return Ok(false);
         }
-        let mut victims = self
-            .find_victims(threshold, if urge == Urge::Busy { 0 } else { segment_bytes / 8 })?
-            .into_iter()
-            .peekable();
+        let mut victims = self.find_victims(threshold, urge.small_bytes(segment_bytes))?.into_iter().peekable();
         let mut freed = false;
         while let Some((first, mut live)) = victims.next() {
             let mut batch = vec![first];
@@ -148,6 +154,15 @@ impl Fs {
                 &bytes,
                 Lane::Bulk,
             )?;
+            // Old data is not made less safe to gain space, but for one full disk, which the space is for.
+            let spare = self.pool.losses_to_spare(&fresh);
+            let is_safe = fresh.record.missing.is_empty()
+                || (fresh.record.missing.len() == 1 && spare > 0)
+                || victims.iter().all(|victim| self.pool.losses_to_spare(victim) <= spare);
+            if !is_safe && !forced {
+                doomed.supersede(&fresh, None);
+                return self.reap_holding(doomed).map(|()| false);
+            }
             self.record(|state| {
                 state.swap_segment(None, Some(&fresh));
                 state.emptied.insert(fresh.id);

@@ -143,15 +143,8 @@ impl Fs {
     fn mend_pass(&self, name: &str, findings: &mut Findings, news: &impl Fn() -> bool) -> Result<bool> {
         let (layout, balancing) = (self.pool.policy().shape.id, self.is_balancing());
         let spare = |segment: &Segment| {
-            let record = &segment.record;
-            let due = record.layout != layout || balancing || !self.pool.mending_moves(segment).is_empty();
-            let lost = |(slot, &disk): (usize, _)| {
-                record.missing.contains(&slot) || !self.pool.condition(disk).is_some_and(Condition::readable)
-            };
-            due.then(|| {
-                segment.shape.layout.tolerance as i64
-                    - record.disks.iter().enumerate().filter(|&slot| lost(slot)).count() as i64
-            })
+            let due = segment.record.layout != layout || balancing || !self.pool.mending_moves(segment).is_empty();
+            due.then(|| self.pool.losses_to_spare(segment))
         };
         let (mut levels, mut total, mut last) = (BTreeSet::new(), 0, SegmentId(0));
         self.each_segment(0, |segment| {
@@ -217,14 +210,7 @@ impl Fs {
     /// The old shards stay unless the new ones survive as many further losses, or all that they can.
     fn reshape_segment(&self, doomed: &mut Doomed, old: &Segment, bytes: &[u8], findings: &mut Findings) -> Result<()> {
         let new = self.pool.write_segment(old.id, FileId(self.pool.fresh_id()), bytes, Lane::Bulk)?;
-        let spare = |segment: &Segment| {
-            let lost = |slot: &usize| {
-                segment.record.missing.contains(slot)
-                    || !self.pool.condition(segment.record.disks[*slot]).is_some_and(Condition::readable)
-            };
-            segment.shape.layout.tolerance as i64 - (0..segment.record.disks.len()).filter(lost).count() as i64
-        };
-        if spare(&new) < spare(old) && !new.record.missing.is_empty() {
+        if self.pool.losses_to_spare(&new) < self.pool.losses_to_spare(old) && !new.record.missing.is_empty() {
             doomed.supersede(&new, None);
             findings.unmended += 1;
             return Ok(());

@@ -43,6 +43,7 @@ impl Fs {
             return Ok(());
         }
         self.commit()?;
+        self.pool.confirm_tenancy()?;
         let earlier_reads = std::mem::take(&mut self.state.write().pin);
         while Arc::strong_count(&earlier_reads) > 1 {
             std::thread::sleep(Duration::from_millis(1));

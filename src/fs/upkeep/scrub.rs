@@ -44,7 +44,7 @@ impl Fs {
         self.upkeep.jobs.lock().begin("scrub", scrub.checked_bytes, self.pool.tally().stored_bytes());
         let finished = self.scrub_segments(&mut scrub, news);
         let mut findings = Findings { shards: scrub.shards, unmended: scrub.unmended_unlisted, ..Findings::default() };
-        if matches!(finished, Ok(false)) {
+        if matches!(finished, Ok(false)) || self.pool.check_writable().is_err() {
             self.upkeep.jobs.lock().end();
             return Ok(());
         }
