@@ -91,6 +91,27 @@ fn files_written_degraded_regain_full_tolerance_after_replace() {
 }
 
 #[test]
+fn a_disk_emptied_while_mounted_is_rebuilt_in_place() {
+    sandbox(|| {
+        let pool = Pool::small();
+        let samples = Sample::assortment(pool.path("samples"), 20);
+        pool.locate(&samples[6].path);
+        // At once, so the daemon may not have noticed. The first disk also mirrors the metadata.
+        for disk in [&pool.disks[0], &pool.disks[5]] {
+            empty(disk);
+            pool.command("replace").args([disk, disk]).succeeds();
+            let status = pool.command("status").arg("--json").succeeds().json();
+            assert_eq!(status["tolerance"], 2);
+            assert_eq!(status["disks"].as_array().unwrap().len(), 6);
+        }
+        pool.unmount_and_check();
+        pool.mount();
+        pool.lose(&[1, 2]);
+        samples.iter().for_each(Sample::verify);
+    });
+}
+
+#[test]
 fn files_written_degraded_regain_full_tolerance_after_scrub() {
     sandbox(|| {
         let pool = Pool::created(6, &[]);
