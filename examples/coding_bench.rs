@@ -38,17 +38,10 @@ fn main() -> Result<(), Box<dyn Error>> {
     let [ours, theirs] = race(
         &grid,
         block_bytes,
-        [
-            &|data, parities| grid.encode(data, parities),
-            &|data, parities| isal.encode(data, parities),
-        ],
+        [&|data, parities| grid.encode(data, parities), &|data, parities| isal.encode(data, parities)],
     )?;
     let wide = Code::new(&"quadrangle:4,8".parse()?, 2)?;
-    let [wide_rate] = race(
-        &wide,
-        block_bytes.min(1 << 16),
-        [&|data, parities| wide.encode(data, parities)],
-    )?;
+    let [wide_rate] = race(&wide, block_bytes.min(1 << 16), [&|data, parities| wide.encode(data, parities)])?;
 
     let mut out = std::io::stdout().lock();
     writeln!(out, "block_bytes\t{block_bytes}")?;
@@ -60,11 +53,7 @@ fn main() -> Result<(), Box<dyn Error>> {
 }
 
 /// The rate of each encoder on one stripe of `code`'s shape, in page-aligned memory.
-fn race<const N: usize>(
-    code: &Code,
-    block_bytes: usize,
-    encoders: [Encoder; N],
-) -> std::io::Result<[f64; N]> {
+fn race<const N: usize>(code: &Code, block_bytes: usize, encoders: [Encoder; N]) -> std::io::Result<[f64; N]> {
     let mut stripe = MmapMut::map_anon(code.blocks() * block_bytes)?;
     fastrand::Rng::with_seed(0).fill(&mut stripe);
     let data_bytes = code.data_blocks() * block_bytes;
@@ -93,8 +82,7 @@ fn race<const N: usize>(
 
 type MakeMatrix = unsafe extern "C" fn(*mut u8, c_int, c_int);
 type MakeTables = unsafe extern "C" fn(c_int, c_int, *const u8, *mut u8);
-type EncodeData =
-    unsafe extern "C" fn(c_int, c_int, c_int, *const u8, *const *const u8, *const *mut u8);
+type EncodeData = unsafe extern "C" fn(c_int, c_int, c_int, *const u8, *const *const u8, *const *mut u8);
 
 /// ISA-L's encoder for 9 data blocks and 7 Cauchy parities.
 struct Isal {
@@ -112,45 +100,25 @@ impl Isal {
         let symbol = |name: &CStr| {
             // SAFETY: `library` is open, and is never closed.
             let address = unsafe { libc::dlsym(library, name.as_ptr()) };
-            if address.is_null() {
-                Err(format!("libisal.so.2 lacks {name:?}"))
-            } else {
-                Ok(address)
-            }
+            if address.is_null() { Err(format!("libisal.so.2 lacks {name:?}")) } else { Ok(address) }
         };
         let mut matrix = [0; (DATA + PARITIES) * DATA];
         let mut tables = [0; 32 * DATA * PARITIES];
         // SAFETY: the signatures and the sizes of both arrays are those in ISA-L's erasure_code.h.
         unsafe {
-            let make_matrix =
-                std::mem::transmute::<*mut c_void, MakeMatrix>(symbol(c"gf_gen_cauchy1_matrix")?);
-            let make_tables =
-                std::mem::transmute::<*mut c_void, MakeTables>(symbol(c"ec_init_tables")?);
-            let encode_data =
-                std::mem::transmute::<*mut c_void, EncodeData>(symbol(c"ec_encode_data")?);
-            make_matrix(
-                matrix.as_mut_ptr(),
-                (DATA + PARITIES) as c_int,
-                DATA as c_int,
-            );
-            make_tables(
-                DATA as c_int,
-                PARITIES as c_int,
-                matrix[DATA * DATA..].as_ptr(),
-                tables.as_mut_ptr(),
-            );
-            Ok(Self {
-                encode_data,
-                tables,
-            })
+            let make_matrix = std::mem::transmute::<*mut c_void, MakeMatrix>(symbol(c"gf_gen_cauchy1_matrix")?);
+            let make_tables = std::mem::transmute::<*mut c_void, MakeTables>(symbol(c"ec_init_tables")?);
+            let encode_data = std::mem::transmute::<*mut c_void, EncodeData>(symbol(c"ec_encode_data")?);
+            make_matrix(matrix.as_mut_ptr(), (DATA + PARITIES) as c_int, DATA as c_int);
+            make_tables(DATA as c_int, PARITIES as c_int, matrix[DATA * DATA..].as_ptr(), tables.as_mut_ptr());
+            Ok(Self { encode_data, tables })
         }
     }
 
     fn encode(&self, data: &[&[u8]], parities: &mut [&mut [u8]]) {
         let length = data[0].len();
         let data: [_; DATA] = std::array::from_fn(|block| data[block][..length].as_ptr());
-        let parities: [_; PARITIES] =
-            std::array::from_fn(|block| parities[block][..length].as_mut_ptr());
+        let parities: [_; PARITIES] = std::array::from_fn(|block| parities[block][..length].as_mut_ptr());
         // SAFETY: each pointer is good for `length` bytes, and the tables were made for these counts.
         unsafe {
             (self.encode_data)(

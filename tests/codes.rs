@@ -7,29 +7,16 @@ fn build(spec: &str) -> Code {
 }
 
 fn group_widths(code: &Code) -> impl Iterator<Item = usize> {
-    (0..code.data_blocks())
-        .flat_map(|block| code.repair_groups(block))
-        .map(Vec::len)
+    (0..code.data_blocks()).flat_map(|block| code.repair_groups(block)).map(Vec::len)
 }
 
 /// Asserts the sizes of a graph in which all blocks have one degree and all parities one width.
 fn assert_biregular(spec: &str, data: usize, parities: usize, degree: usize, width: usize) {
     let code = build(spec);
-    assert_eq!(
-        (code.data_blocks(), code.xor_parities()),
-        (data, parities),
-        "{spec}"
-    );
-    assert!(
-        (0..data).all(|block| code.repair_groups(block).len() == degree),
-        "{spec}"
-    );
+    assert_eq!((code.data_blocks(), code.xor_parities()), (data, parities), "{spec}");
+    assert!((0..data).all(|block| code.repair_groups(block).len() == degree), "{spec}");
     assert!(group_widths(&code).all(|found| found == width), "{spec}");
-    assert_eq!(
-        data * (degree + width),
-        width * code.blocks(),
-        "the rate of {spec} is width / (degree + width)"
-    );
+    assert_eq!(data * (degree + width), width * code.blocks(), "the rate of {spec} is width / (degree + width)");
 }
 
 #[test]
@@ -71,21 +58,9 @@ fn known_codes_have_their_known_measures() {
         let code = build(spec);
         let (data, widest) = (code.data_blocks(), group_widths(&code).max().unwrap());
         let rate = (1000.0 * data as f64 / code.blocks() as f64).round() as usize;
-        (
-            spec,
-            data,
-            code.xor_parities(),
-            code.degree(),
-            widest,
-            code.girth(),
-            rate,
-        )
+        (spec, data, code.xor_parities(), code.degree(), widest, code.girth(), rate)
     };
-    let wrong: Vec<_> = table
-        .iter()
-        .filter(|row| measure(row.0) != **row)
-        .map(|row| measure(row.0))
-        .collect();
+    let wrong: Vec<_> = table.iter().filter(|row| measure(row.0) != **row).map(|row| measure(row.0)).collect();
     assert_eq!(wrong, []);
 }
 
@@ -99,44 +74,16 @@ fn zigzag_graphs_follow_the_papers_formulas() {
 
 #[test]
 fn lazebnik_graphs_follow_the_papers_formulas() {
-    for (q, d, w) in [
-        (3_usize, 1, 1),
-        (3, 2, 7),
-        (5, 5, 25),
-        (7, 4, 9),
-        (9, 9, 11),
-    ] {
-        assert_biregular(
-            &format!("lazebnik:{q},{d},{w}"),
-            w * q.pow(3),
-            d * q.pow(3),
-            d,
-            w,
-        );
+    for (q, d, w) in [(3_usize, 1, 1), (3, 2, 7), (5, 5, 25), (7, 4, 9), (9, 9, 11)] {
+        assert_biregular(&format!("lazebnik:{q},{d},{w}"), w * q.pow(3), d * q.pow(3), d, w);
     }
 }
 
 #[test]
 fn quadrangles_follow_the_papers_formulas() {
-    for (s, t) in [
-        (4, 4),
-        (5, 5),
-        (7, 7),
-        (8, 8),
-        (9, 9),
-        (4, 16),
-        (5, 25),
-        (4, 8),
-        (9, 27),
-    ] {
+    for (s, t) in [(4, 4), (5, 5), (7, 7), (8, 8), (9, 9), (4, 16), (5, 25), (4, 8), (9, 27)] {
         let spec = format!("quadrangle:{s},{t}");
-        assert_biregular(
-            &spec,
-            (t + 1) * (s * t + 1),
-            (s + 1) * (s * t + 1),
-            s + 1,
-            t + 1,
-        );
+        assert_biregular(&spec, (t + 1) * (s * t + 1), (s + 1) * (s * t + 1), s + 1, t + 1);
     }
 }
 
@@ -150,16 +97,9 @@ fn balbuena_graphs_and_their_splits_follow_the_papers_formulas() {
 
 #[test]
 fn shortening_drops_empty_parities() {
-    for (spec, data, parities) in [
-        ("grid:4x4@15", 15, 8),
-        ("grid:4x4@8", 8, 6),
-        ("grid:4x4@1", 1, 2),
-    ] {
+    for (spec, data, parities) in [("grid:4x4@15", 15, 8), ("grid:4x4@8", 8, 6), ("grid:4x4@1", 1, 2)] {
         let code = build(spec);
-        assert_eq!(
-            (code.data_blocks(), code.xor_parities(), code.degree()),
-            (data, parities, 2)
-        );
+        assert_eq!((code.data_blocks(), code.xor_parities(), code.degree()), (data, parities, 2));
     }
 }
 
@@ -237,14 +177,7 @@ fn a_spec_past_the_size_limit_is_refused_by_the_parser() {
 
 #[test]
 fn any_mutated_spec_is_refused_or_builds() {
-    let seeds = [
-        "groups:2x3@4",
-        "grid:2x3x2/2",
-        "zigzag:3,2",
-        "lazebnik:3,2,3",
-        "quadrangle:2,4",
-        "balbuena:3",
-    ];
+    let seeds = ["groups:2x3@4", "grid:2x3x2/2", "zigzag:3,2", "lazebnik:3,2,3", "quadrangle:2,4", "balbuena:3"];
     let mut random = fastrand::Rng::with_seed(2);
     let mut built = 0;
     for _ in 0..3000 {
@@ -252,10 +185,7 @@ fn any_mutated_spec_is_refused_or_builds() {
         for _ in 0..random.usize(1..3) {
             let at = random.usize(5..=text.len());
             let end = text.len().min(at + random.usize(..2));
-            text.splice(
-                at..end,
-                random.choice("012345x,/@:é".chars().collect::<Vec<_>>()),
-            );
+            text.splice(at..end, random.choice("012345x,/@:é".chars().collect::<Vec<_>>()));
         }
         if let Ok(spec) = text.into_iter().collect::<String>().parse::<Spec>() {
             assert!(Code::new(&spec, 1).unwrap().degree() > 0, "{spec}");

@@ -15,36 +15,20 @@ impl Stripe {
         let mut bytes = vec![0; 8 * code.blocks()];
         fastrand::Rng::with_seed(8).fill(&mut bytes);
         let (data, parities) = bytes.split_at_mut(8 * code.data_blocks());
-        code.encode(
-            &data.chunks(8).collect::<Vec<_>>(),
-            &mut parities.chunks_mut(8).collect::<Vec<_>>(),
-        );
-        let blocks = bytes
-            .as_chunks()
-            .0
-            .iter()
-            .copied()
-            .map(u64::from_le_bytes)
-            .collect();
+        code.encode(&data.chunks(8).collect::<Vec<_>>(), &mut parities.chunks_mut(8).collect::<Vec<_>>());
+        let blocks = bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect();
         Self { code, blocks }
     }
 
     fn assert_serves(&self, requests: &[usize]) {
-        let reads = assign_batch(&self.code, requests)
-            .unwrap_or_else(|| panic!("{:?}: {requests:?}", self.code));
+        let reads = assign_batch(&self.code, requests).unwrap_or_else(|| panic!("{:?}: {requests:?}", self.code));
         assert_eq!(reads.len(), requests.len());
         for (&block, roles) in requests.iter().zip(&reads) {
-            assert_eq!(
-                roles.iter().fold(0, |sum, &role| sum ^ self.blocks[role]),
-                self.blocks[block]
-            );
+            assert_eq!(roles.iter().fold(0, |sum, &role| sum ^ self.blocks[role]), self.blocks[block]);
         }
         let mut roles = reads.concat();
         roles.sort_unstable();
-        assert!(
-            roles.is_sorted_by(|left, right| left < right),
-            "{requests:?} share a block in {reads:?}"
-        );
+        assert!(roles.is_sorted_by(|left, right| left < right), "{requests:?} share a block in {reads:?}");
     }
 
     fn assert_serves_every_completion(&self, requests: &mut Vec<usize>) {
@@ -83,11 +67,7 @@ fn large_codes_serve_crowded_batches() {
                 let earlier = *random.choice(&requests).unwrap();
                 let group = random.choice(code.repair_groups(earlier)).unwrap();
                 let mate = *random.choice(group).unwrap();
-                requests.push(if mate < code.data_blocks() && random.bool() {
-                    mate
-                } else {
-                    earlier
-                });
+                requests.push(if mate < code.data_blocks() && random.bool() { mate } else { earlier });
             }
             stripe.assert_serves(&requests);
         }

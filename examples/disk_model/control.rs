@@ -26,11 +26,7 @@ pub struct Change {
 
 impl Change {
     /// Lets everything that waits go at once.
-    pub const RELEASE: Self = Self {
-        slowdown: Some(0),
-        bandwidth: None,
-        fault: Some(Fault::None),
-    };
+    pub const RELEASE: Self = Self { slowdown: Some(0), bandwidth: None, fault: Some(Fault::None) };
 }
 
 #[derive(Serialize, Deserialize)]
@@ -42,12 +38,9 @@ pub enum Order {
 type Answer = Result<Value, String>;
 
 pub fn send(socket: &Path, order: &Order) -> Result<Value, Box<dyn Error>> {
-    let mut stream =
-        UnixStream::connect(socket).map_err(|error| format!("{}: {error}", socket.display()))?;
+    let mut stream = UnixStream::connect(socket).map_err(|error| format!("{}: {error}", socket.display()))?;
     writeln!(stream, "{}", json!(order))?;
-    Ok(serde_json::from_reader::<_, Answer>(BufReader::new(
-        stream,
-    ))??)
+    Ok(serde_json::from_reader::<_, Answer>(BufReader::new(stream))??)
 }
 
 pub fn listen(listener: &UnixListener, disks: &[Arc<Disk>]) {
@@ -61,24 +54,15 @@ pub fn listen(listener: &UnixListener, disks: &[Arc<Disk>]) {
 fn converse(mut stream: UnixStream, disks: &[Arc<Disk>]) -> io::Result<()> {
     let mut line = String::new();
     BufReader::new(&stream).read_line(&mut line)?;
-    writeln!(
-        stream,
-        "{}",
-        json!(obey(serde_json::from_str(&line)?, disks))
-    )
+    writeln!(stream, "{}", json!(obey(serde_json::from_str(&line)?, disks)))
 }
 
 fn obey(order: Order, disks: &[Arc<Disk>]) -> Answer {
     match order {
         Order::Counters => return Ok(disks.iter().map(|disk| json!(disk.counters())).collect()),
         Order::Set { disk: None, change } => disks.iter().for_each(|disk| disk.change(&change)),
-        Order::Set {
-            disk: Some(number),
-            change,
-        } => {
-            let disk = disks
-                .get(number)
-                .ok_or(format!("there is no disk {number}"))?;
+        Order::Set { disk: Some(number), change } => {
+            let disk = disks.get(number).ok_or(format!("there is no disk {number}"))?;
             disk.change(&change);
         }
     }

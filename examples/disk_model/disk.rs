@@ -119,18 +119,14 @@ impl Disk {
         if state.fault == Fault::Hang || state.fault.errno(effect).is_some() {
             state.mechanics.counters.faulted += 1;
         }
-        self.settings_changed
-            .wait_while(&mut state, |state| state.fault == Fault::Hang);
+        self.settings_changed.wait_while(&mut state, |state| state.fault == Fault::Hang);
 
         let arrival = Instant::now();
         let outcome = match state.fault.errno(effect) {
             Some(errno) => Err(io::Error::from_raw_os_error(errno)),
             None => work(&mut state),
         };
-        let start = state
-            .answers
-            .back()
-            .map_or(arrival, |last| last.due.max(arrival));
+        let start = state.answers.back().map_or(arrival, |last| last.due.max(arrival));
         let due = start + state.mechanics.take_cost();
         if state.answers.is_empty() {
             if due <= Instant::now() {
@@ -139,10 +135,7 @@ impl Disk {
             }
             self.queue_changed.notify_one();
         }
-        state.answers.push_back(Answer {
-            due,
-            send: Box::new(|| reply(outcome)),
-        });
+        state.answers.push_back(Answer { due, send: Box::new(|| reply(outcome)) });
     }
 
     /// Runs `work` whatever the faults, for requests that nobody waits for.
@@ -156,10 +149,7 @@ impl Disk {
         unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1_u64) };
         let mut state = self.state.lock();
         loop {
-            if let Some(answer) = state
-                .answers
-                .pop_front_if(|next| next.due <= Instant::now())
-            {
+            if let Some(answer) = state.answers.pop_front_if(|next| next.due <= Instant::now()) {
                 MutexGuard::unlocked(&mut state, answer.send);
             } else if let Some(due) = state.answers.front().map(|next| next.due) {
                 self.queue_changed.wait_until(&mut state, due);

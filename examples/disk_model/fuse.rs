@@ -9,10 +9,9 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
-    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, Request,
-    TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty,
+    ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, Request, TimeOrNow, WriteFlags,
 };
 
 use crate::disk::{Disk, Effect, Fault, State};
@@ -20,9 +19,8 @@ use crate::disk::{Disk, Effect, Fault, State};
 /// How long the kernel may cache names and attributes. It never caches data.
 const TTL: Duration = Duration::from_secs(1);
 /// Without the last flag the kernel would queue a file's writes where the model cannot see them.
-const UNCACHED: FopenFlags = FopenFlags::FOPEN_DIRECT_IO
-    .union(FopenFlags::FOPEN_NOFLUSH)
-    .union(FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES);
+const UNCACHED: FopenFlags =
+    FopenFlags::FOPEN_DIRECT_IO.union(FopenFlags::FOPEN_NOFLUSH).union(FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES);
 
 /// A closure that sends a request's outcome. fuser's reply types share no trait with `error` in it.
 macro_rules! answer {
@@ -37,13 +35,7 @@ macro_rules! answer {
 pub struct Adapter(pub Arc<Disk>);
 
 impl Adapter {
-    fn remove(
-        &self,
-        parent: INodeNo,
-        name: &OsStr,
-        remove: fn(&Path) -> io::Result<()>,
-        reply: ReplyEmpty,
-    ) {
+    fn remove(&self, parent: INodeNo, name: &OsStr, remove: fn(&Path) -> io::Result<()>, reply: ReplyEmpty) {
         let work = |disk: &mut State| {
             let path = disk.tree.child(parent, name)?;
             remove(&path)?;
@@ -51,8 +43,7 @@ impl Adapter {
             disk.mechanics.touch(parent);
             Ok(())
         };
-        self.0
-            .serve(Effect::Changes, work, answer!(reply, () => reply.ok()));
+        self.0.serve(Effect::Changes, work, answer!(reply, () => reply.ok()));
     }
 
     /// Only takes the time: nothing here needs the backing directory to outlive a power cut.
@@ -61,8 +52,7 @@ impl Adapter {
             disk.mechanics.sync(node);
             Ok(())
         };
-        self.0
-            .serve(Effect::Changes, work, answer!(reply, () => reply.ok()));
+        self.0.serve(Effect::Changes, work, answer!(reply, () => reply.ok()));
     }
 }
 
@@ -85,11 +75,7 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let work = |disk: &mut State| disk.tree.attributes(node);
-        self.0.serve(
-            Effect::Looks,
-            work,
-            answer!(reply, found => reply.attr(&TTL, &found)),
-        );
+        self.0.serve(Effect::Looks, work, answer!(reply, found => reply.attr(&TTL, &found)));
     }
 
     fn setattr(
@@ -122,23 +108,10 @@ impl Filesystem for Adapter {
             disk.mechanics.touch(node);
             disk.tree.attributes(node)
         };
-        self.0.serve(
-            Effect::Changes,
-            work,
-            answer!(reply, now => reply.attr(&TTL, &now)),
-        );
+        self.0.serve(Effect::Changes, work, answer!(reply, now => reply.attr(&TTL, &now)));
     }
 
-    fn mkdir(
-        &self,
-        _: &Request,
-        parent: INodeNo,
-        name: &OsStr,
-        mode: u32,
-        _umask: u32,
-        _: Owner,
-        reply: ReplyEntry,
-    ) {
+    fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, _umask: u32, _: Owner, reply: ReplyEntry) {
         let work = |disk: &mut State| {
             let path = disk.tree.child(parent, name)?;
             DirBuilder::new().mode(mode).create(&path)?;
@@ -177,8 +150,7 @@ impl Filesystem for Adapter {
             disk.mechanics.touch(new_parent);
             disk.tree.rename(&from, &to)
         };
-        self.0
-            .serve(Effect::Changes, work, answer!(reply, () => reply.ok()));
+        self.0.serve(Effect::Changes, work, answer!(reply, () => reply.ok()));
     }
 
     fn create(
@@ -204,24 +176,13 @@ impl Filesystem for Adapter {
         self.0.serve(Effect::Grows, work, answer);
     }
 
-    fn open(
-        &self,
-        _: &Request,
-        node: INodeNo,
-        flags: OpenFlags,
-        _kill_suid_gid: bool,
-        reply: ReplyOpen,
-    ) {
+    fn open(&self, _: &Request, node: INodeNo, flags: OpenFlags, _kill_suid_gid: bool, reply: ReplyOpen) {
         let effect = match flags.0 & libc::O_ACCMODE {
             libc::O_RDONLY => Effect::Looks,
             _ => Effect::Changes,
         };
         let work = |disk: &mut State| disk.tree.open(disk.tree.path(node)?.into(), flags.0, 0);
-        self.0.serve(
-            effect,
-            work,
-            answer!(reply, (_, handle) => reply.opened(handle, UNCACHED)),
-        );
+        self.0.serve(effect, work, answer!(reply, (_, handle) => reply.opened(handle, UNCACHED)));
     }
 
     fn read(
@@ -242,11 +203,7 @@ impl Filesystem for Adapter {
             disk.mechanics.read(node, offset, length as u64);
             Ok(bytes)
         };
-        self.0.serve(
-            Effect::Looks,
-            work,
-            answer!(reply, bytes => reply.data(&bytes)),
-        );
+        self.0.serve(Effect::Looks, work, answer!(reply, bytes => reply.data(&bytes)));
     }
 
     fn write(
@@ -266,11 +223,7 @@ impl Filesystem for Adapter {
             disk.mechanics.write(node, offset, bytes.len() as u64);
             Ok(bytes.len() as u32)
         };
-        self.0.serve(
-            Effect::Grows,
-            work,
-            answer!(reply, length => reply.written(length)),
-        );
+        self.0.serve(Effect::Grows, work, answer!(reply, length => reply.written(length)));
     }
 
     fn release(
@@ -293,21 +246,10 @@ impl Filesystem for Adapter {
 
     fn opendir(&self, _: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         let work = |disk: &mut State| disk.tree.open_directory(node);
-        self.0.serve(
-            Effect::Looks,
-            work,
-            answer!(reply, handle => reply.opened(handle, FopenFlags::empty())),
-        );
+        self.0.serve(Effect::Looks, work, answer!(reply, handle => reply.opened(handle, FopenFlags::empty())));
     }
 
-    fn readdir(
-        &self,
-        _: &Request,
-        _: INodeNo,
-        handle: FileHandle,
-        offset: u64,
-        mut reply: ReplyDirectory,
-    ) {
+    fn readdir(&self, _: &Request, _: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
         let work = |disk: &mut State| Ok(disk.tree.listing(handle)?.clone());
         let answer = answer!(reply, listing => {
             for (next, (node, kind, name)) in (1..).zip(listing).skip(offset as usize) {
@@ -320,26 +262,12 @@ impl Filesystem for Adapter {
         self.0.serve(Effect::Looks, work, answer);
     }
 
-    fn releasedir(
-        &self,
-        _: &Request,
-        _: INodeNo,
-        handle: FileHandle,
-        _: OpenFlags,
-        reply: ReplyEmpty,
-    ) {
+    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
         self.0.tidy(|tree| tree.close(handle));
         reply.ok();
     }
 
-    fn fsyncdir(
-        &self,
-        _: &Request,
-        node: INodeNo,
-        _: FileHandle,
-        _datasync: bool,
-        reply: ReplyEmpty,
-    ) {
+    fn fsyncdir(&self, _: &Request, node: INodeNo, _: FileHandle, _datasync: bool, reply: ReplyEmpty) {
         self.sync(node, reply);
     }
 
@@ -363,10 +291,6 @@ impl Filesystem for Adapter {
                 space.f_frsize as u32,
             );
         };
-        self.0.serve(
-            Effect::Looks,
-            work,
-            answer!(reply, space => send(reply, space)),
-        );
+        self.0.serve(Effect::Looks, work, answer!(reply, space => send(reply, space)));
     }
 }

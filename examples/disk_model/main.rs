@@ -57,20 +57,9 @@ enum Command {
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
-        Command::Serve {
-            socket,
-            backing,
-            mounts,
-            disks,
-        } => serve(&socket, &backing, &mounts, disks),
-        Command::Set {
-            socket,
-            disk,
-            change,
-        } => control::send(&socket, &Order::Set { disk, change }).map(drop),
-        Command::Counters { socket } => {
-            control::send(&socket, &Order::Counters).map(|counters| println!("{counters}"))
-        }
+        Command::Serve { socket, backing, mounts, disks } => serve(&socket, &backing, &mounts, disks),
+        Command::Set { socket, disk, change } => control::send(&socket, &Order::Set { disk, change }).map(drop),
+        Command::Counters { socket } => control::send(&socket, &Order::Counters).map(|counters| println!("{counters}")),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
@@ -84,10 +73,7 @@ fn main() -> ExitCode {
 fn serve(socket: &Path, backing: &Path, mounts: &Path, count: usize) -> Result<(), Box<dyn Error>> {
     let mut signals = Signals::new([SIGHUP, SIGINT, SIGTERM])?;
     let mut config = Config::default();
-    config.mount_options = vec![
-        MountOption::FSName("disk_model".into()),
-        MountOption::NoAtime,
-    ];
+    config.mount_options = vec![MountOption::FSName("disk_model".into()), MountOption::NoAtime];
 
     let (mut disks, mut sessions) = (Vec::new(), Vec::new());
     for number in 0..count {
@@ -96,11 +82,7 @@ fn serve(socket: &Path, backing: &Path, mounts: &Path, count: usize) -> Result<(
         fs::create_dir_all(&root)?;
         fs::create_dir_all(&mountpoint)?;
         let disk = Disk::start(root);
-        sessions.push(fuser::spawn_mount(
-            fuse::Adapter(disk.clone()),
-            &mountpoint,
-            &config,
-        )?);
+        sessions.push(fuser::spawn_mount(fuse::Adapter(disk.clone()), &mountpoint, &config)?);
         disks.push(disk);
     }
 

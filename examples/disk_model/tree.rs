@@ -39,10 +39,7 @@ impl Tree {
     }
 
     pub fn path(&self, node: INodeNo) -> io::Result<&Path> {
-        self.paths
-            .get(&node)
-            .map(PathBuf::as_path)
-            .ok_or(errno(libc::ENOENT))
+        self.paths.get(&node).map(PathBuf::as_path).ok_or(errno(libc::ENOENT))
     }
 
     pub fn child(&self, parent: INodeNo, name: &OsStr) -> io::Result<PathBuf> {
@@ -67,10 +64,7 @@ impl Tree {
                 still_open.ok_or(gone)?.1.metadata()?
             }
         };
-        Ok(FileAttr {
-            ino,
-            ..FileAttr::try_from(&metadata)?
-        })
+        Ok(FileAttr { ino, ..FileAttr::try_from(&metadata)? })
     }
 
     pub fn forget(&mut self, path: &Path) {
@@ -82,10 +76,7 @@ impl Tree {
     pub fn rename(&mut self, from: &Path, to: &Path) -> io::Result<()> {
         fs::rename(from, to)?;
         self.forget(to);
-        let moved: Vec<_> = self
-            .nodes
-            .extract_if(|path, _| path.starts_with(from))
-            .collect();
+        let moved: Vec<_> = self.nodes.extract_if(|path, _| path.starts_with(from)).collect();
         for (path, node) in moved {
             let below = path.components().skip(from.components().count());
             self.name(node, to.components().chain(below).collect());
@@ -93,12 +84,7 @@ impl Tree {
         Ok(())
     }
 
-    pub fn open(
-        &mut self,
-        path: PathBuf,
-        flags: i32,
-        mode: u32,
-    ) -> io::Result<(FileAttr, FileHandle)> {
+    pub fn open(&mut self, path: PathBuf, flags: i32, mode: u32) -> io::Result<(FileAttr, FileHandle)> {
         let access = flags & libc::O_ACCMODE;
         let file = File::options()
             .read(access != libc::O_WRONLY)
@@ -113,10 +99,7 @@ impl Tree {
     }
 
     pub fn file(&self, handle: FileHandle) -> io::Result<&File> {
-        self.files
-            .get(&handle)
-            .map(|(_, file)| file)
-            .ok_or(errno(libc::EBADF))
+        self.files.get(&handle).map(|(_, file)| file).ok_or(errno(libc::EBADF))
     }
 
     pub fn open_directory(&mut self, node: INodeNo) -> io::Result<FileHandle> {

@@ -48,10 +48,7 @@ impl Tree {
             }
         }
         if found != self.files {
-            return Err(failure(
-                &self.root,
-                format!("lists {found} files, not {}", self.files),
-            ));
+            return Err(failure(&self.root, format!("lists {found} files, not {}", self.files)));
         }
         self.report_rate(start);
         Ok(())
@@ -71,33 +68,19 @@ impl Tree {
         // Each kind of operation has files of its own, which the kernel has not cached yet.
         let sample_files = SAMPLE_FILES_MAX.min(numbers.len() / 5);
         let sample = |index: usize| &numbers[index * sample_files..][..sample_files];
-        let time =
-            |name: &str, sample: &[u64], operation: &dyn Fn(&Path, u64) -> io::Result<()>| {
-                let start = Instant::now();
-                sample
-                    .iter()
-                    .try_for_each(|&number| operation(&self.path(number), number))?;
-                self.sync()?;
-                report(
-                    name,
-                    start.elapsed().as_secs_f64() * 1e6 / sample.len() as f64,
-                );
-                io::Result::Ok(())
-            };
+        let time = |name: &str, sample: &[u64], operation: &dyn Fn(&Path, u64) -> io::Result<()>| {
+            let start = Instant::now();
+            sample.iter().try_for_each(|&number| operation(&self.path(number), number))?;
+            self.sync()?;
+            report(name, start.elapsed().as_secs_f64() * 1e6 / sample.len() as f64);
+            io::Result::Ok(())
+        };
         let beside = |path: &Path| path.with_extension("new");
 
-        time("stat_us", sample(0), &|path, _| {
-            self.check_size(path, fs::metadata(path)?.len())
-        })?;
-        time("read_us", sample(1), &|path, number| {
-            self.read(path, number)
-        })?;
-        time("create_us", sample(2), &|path, number| {
-            self.write(&beside(path), number)
-        })?;
-        time("rename_us", sample(3), &|path, _| {
-            fs::rename(path, beside(path))
-        })?;
+        time("stat_us", sample(0), &|path, _| self.check_size(path, fs::metadata(path)?.len()))?;
+        time("read_us", sample(1), &|path, number| self.read(path, number))?;
+        time("create_us", sample(2), &|path, number| self.write(&beside(path), number))?;
+        time("rename_us", sample(3), &|path, _| fs::rename(path, beside(path)))?;
         time("unlink_us", sample(4), &|path, _| fs::remove_file(path))?;
 
         for &number in sample(2).iter().chain(sample(3)) {
@@ -105,9 +88,7 @@ impl Tree {
             fs::rename(beside(&path), &path)?;
             self.read(&path, number)?;
         }
-        sample(4)
-            .iter()
-            .try_for_each(|&number| self.write(&self.path(number), number))
+        sample(4).iter().try_for_each(|&number| self.write(&self.path(number), number))
     }
 
     fn directory(&self, number: u64) -> PathBuf {
@@ -128,9 +109,7 @@ impl Tree {
     fn write(&self, path: &Path, number: u64) -> io::Result<()> {
         let mut bytes = vec![0; self.file_bytes()];
         Pattern::small_file(number).fill(0, &mut bytes);
-        File::create_new(path)
-            .and_then(|mut file| file.write_all(&bytes))
-            .map_err(|error| failure(path, error))
+        File::create_new(path).and_then(|mut file| file.write_all(&bytes)).map_err(|error| failure(path, error))
     }
 
     fn read(&self, path: &Path, number: u64) -> io::Result<()> {
@@ -143,10 +122,7 @@ impl Tree {
         if size == self.file_bytes() as u64 {
             Ok(())
         } else {
-            Err(failure(
-                path,
-                format!("has {size} bytes, not {}", self.file_bytes()),
-            ))
+            Err(failure(path, format!("has {size} bytes, not {}", self.file_bytes())))
         }
     }
 
@@ -161,9 +137,6 @@ impl Tree {
     }
 
     fn report_rate(&self, start: Instant) {
-        report(
-            "files_per_s",
-            self.files as f64 / start.elapsed().as_secs_f64(),
-        );
+        report("files_per_s", self.files as f64 / start.elapsed().as_secs_f64());
     }
 }

@@ -59,11 +59,7 @@ enum Command {
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Write { file, mib } => stream::write(&file, mib),
-        Command::Read {
-            file,
-            bytes,
-            seconds,
-        } => stream::read(&file, bytes, seconds),
+        Command::Read { file, bytes, seconds } => stream::read(&file, bytes, seconds),
         Command::Append { file, count } => stream::append(&file, count),
         Command::Random(options) => random::lead(&options),
         Command::Reader(options) => random::read(&options),

@@ -39,10 +39,7 @@ impl Pattern {
             None => Ok(()),
             Some(page) => {
                 let start = offset + (page * PAGE_BYTES) as u64;
-                Err(crate::failure(
-                    path,
-                    format!("wrong bytes in the page at offset {start}"),
-                ))
+                Err(crate::failure(path, format!("wrong bytes in the page at offset {start}")))
             }
         }
     }
@@ -61,9 +58,7 @@ fn words(identity: u64) -> impl Iterator<Item = u64> {
 fn matches(identity: u64, page: &[u8]) -> bool {
     // Without an early exit the compiler can use vector instructions.
     let pairs = page.as_chunks().0.iter().zip(words(identity));
-    pairs.fold(0, |wrong, (found, word)| {
-        wrong | (u64::from_le_bytes(*found) ^ word)
-    }) == 0
+    pairs.fold(0, |wrong, (found, word)| wrong | (u64::from_le_bytes(*found) ^ word)) == 0
 }
 
 /// Prints the ranges of the large file that `image` holds verbatim.

@@ -52,19 +52,13 @@ impl Options {
         let ranges = match &self.ranges {
             None => vec![(0, file_bytes)],
             Some(path) => {
-                let ranges: Option<_> =
-                    fs::read_to_string(path)?.lines().map(parse_range).collect();
+                let ranges: Option<_> = fs::read_to_string(path)?.lines().map(parse_range).collect();
                 ranges.ok_or_else(|| failure(path, "each line must be OFFSET LENGTH"))?
             }
         };
         let block = self.block_bytes() as u64;
-        let blocks =
-            |(offset, length): (u64, u64)| offset.div_ceil(block)..(offset + length) / block;
-        let offsets: Vec<u64> = ranges
-            .into_iter()
-            .flat_map(blocks)
-            .map(|index| index * block)
-            .collect();
+        let blocks = |(offset, length): (u64, u64)| offset.div_ceil(block)..(offset + length) / block;
+        let offsets: Vec<u64> = ranges.into_iter().flat_map(blocks).map(|index| index * block).collect();
         if offsets.is_empty() {
             return Err(failure(&self.file, "there is no whole block to read"));
         }
@@ -94,24 +88,16 @@ pub fn lead(options: &Options) -> io::Result<()> {
     let mut command = Command::new(env::current_exe()?);
     command.arg("reader").args(env::args_os().skip(2));
     command.stdin(Stdio::piped()).stdout(Stdio::piped());
-    let mut readers = (0..options.readers)
-        .map(|_| command.spawn())
-        .collect::<io::Result<Vec<_>>>()?;
-    let mut outputs: Vec<_> = readers
-        .iter_mut()
-        .filter_map(|reader| reader.stdout.take())
-        .map(BufReader::new)
-        .collect();
+    let mut readers = (0..options.readers).map(|_| command.spawn()).collect::<io::Result<Vec<_>>>()?;
+    let mut outputs: Vec<_> =
+        readers.iter_mut().filter_map(|reader| reader.stdout.take()).map(BufReader::new).collect();
     // Each prints an empty line when it is ready, and begins when its input closes.
     for output in &mut outputs {
         output.skip_until(b'\n')?;
     }
     readers.iter_mut().for_each(|reader| reader.stdin = None);
 
-    let tallies: Vec<_> = outputs
-        .into_iter()
-        .map(serde_json::from_reader::<_, Tally>)
-        .collect();
+    let tallies: Vec<_> = outputs.into_iter().map(serde_json::from_reader::<_, Tally>).collect();
     let (mut rate, mut latencies_ms) = (0.0, Vec::new());
     for (mut reader, tally) in readers.into_iter().zip(tallies) {
         if !reader.wait()?.success() {
@@ -125,8 +111,7 @@ pub fn lead(options: &Options) -> io::Result<()> {
         return Err(failure(&options.file, "no read was measured"));
     }
     latencies_ms.sort_by(f32::total_cmp);
-    let percentile =
-        |percent: usize| latencies_ms[(latencies_ms.len() * percent).div_ceil(100) - 1];
+    let percentile = |percent: usize| latencies_ms[(latencies_ms.len() * percent).div_ceil(100) - 1];
     report("reads", latencies_ms.len() as f64);
     report("reads_per_s", rate);
     report("p50_ms", percentile(50).into());
@@ -136,10 +121,7 @@ pub fn lead(options: &Options) -> io::Result<()> {
 
 pub fn read(options: &Options) -> io::Result<()> {
     let flags = if options.buffered { 0 } else { libc::O_DIRECT };
-    let file = File::options()
-        .read(true)
-        .custom_flags(flags)
-        .open(&options.file)?;
+    let file = File::options().read(true).custom_flags(flags).open(&options.file)?;
     // SAFETY: the descriptor is open, and the other arguments are plain numbers.
     unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_RANDOM) };
     let mut offsets = options.offsets(file.metadata()?.len())?;
@@ -155,11 +137,7 @@ pub fn read(options: &Options) -> io::Result<()> {
     let told_to_stop = || options.until.as_ref().is_some_and(|path| path.exists());
     while Instant::now() < end && !offsets.is_empty() && !told_to_stop() {
         let index = random.usize(..offsets.len());
-        let offset = if options.buffered {
-            offsets.swap_remove(index)
-        } else {
-            offsets[index]
-        };
+        let offset = if options.buffered { offsets.swap_remove(index) } else { offsets[index] };
         let asked = Instant::now();
         file.read_exact_at(&mut buffer, offset)
             .map_err(|error| failure(&options.file, format!("at offset {offset}: {error}")))?;
@@ -174,13 +152,6 @@ pub fn read(options: &Options) -> io::Result<()> {
 
     let seconds = (Instant::now().min(end) - begin).as_secs_f64();
     let mut out = BufWriter::new(io::stdout().lock());
-    serde_json::to_writer(
-        &mut out,
-        &Tally {
-            completed,
-            seconds,
-            latencies_ms,
-        },
-    )?;
+    serde_json::to_writer(&mut out, &Tally { completed, seconds, latencies_ms })?;
     out.flush()
 }

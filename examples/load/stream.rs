@@ -12,11 +12,7 @@ const MIB: usize = 1 << 20;
 
 pub fn write(path: &Path, mib: u64) -> io::Result<()> {
     // Not truncated, so that space which the caller has laid out with fallocate stays where it is.
-    let mut file = File::options()
-        .write(true)
-        .create(true)
-        .truncate(false)
-        .open(path)?;
+    let mut file = File::options().write(true).create(true).truncate(false).open(path)?;
     let mut buffer = vec![0; MIB];
     let start = Instant::now();
     for index in 0..mib {
@@ -42,10 +38,7 @@ pub fn read(path: &Path, bytes: u64, seconds: Option<f64>) -> io::Result<()> {
         Pattern::LARGE_FILE.check(path, offset, piece)?;
         offset += piece.len() as u64;
     }
-    report(
-        "mib_per_s",
-        offset as f64 / MIB as f64 / start.elapsed().as_secs_f64(),
-    );
+    report("mib_per_s", offset as f64 / MIB as f64 / start.elapsed().as_secs_f64());
     Ok(())
 }
 
@@ -59,9 +52,6 @@ pub fn append(path: &Path, count: u64) -> io::Result<()> {
         file.write_all(&page)?;
         file.sync_all()?;
     }
-    report(
-        "mean_ms",
-        start.elapsed().as_secs_f64() * 1e3 / count as f64,
-    );
+    report("mean_ms", start.elapsed().as_secs_f64() * 1e3 / count as f64);
     Ok(())
 }

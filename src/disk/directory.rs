@@ -55,7 +55,12 @@ impl Directory {
         if let Some(file) = self.cached_reader(name) {
             return Ok(file);
         }
-        let file = Arc::new(File::open(self.root.join(name))?);
+        // Reading should not make the disk write an access time, but only a file's owner may say so.
+        let open = |flags| File::options().read(true).custom_flags(flags).open(self.root.join(name));
+        let file = Arc::new(
+            open(libc::O_NOATIME)
+                .or_else(|error| if error.raw_os_error() == Some(libc::EPERM) { open(0) } else { Err(error) })?,
+        );
         // The daemon reads ahead across disks; the kernel's guess would only add traffic.
         sys::advise(&file, libc::POSIX_FADV_RANDOM);
         let mut readers = self.readers.lock();

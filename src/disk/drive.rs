@@ -23,7 +23,7 @@ const BYTES_PER_SEEK: f64 = 768.0 * 1024.0;
 pub(crate) enum Lane {
     /// Someone is waiting: reads, the journal, labels.
     Urgent,
-    /// New segments.
+    /// New segments: one at a time, since two would make the disk seek between them.
     Bulk,
     /// Scrubbing and rebuilding: one call at a time, and only when no urgent one is there.
     Background,
@@ -396,8 +396,6 @@ impl State {
             Lane::Background
         } else if waiting(Lane::Urgent) {
             Lane::Urgent
-        } else if bulk < 2 {
-            Lane::Bulk
         } else {
             return None;
         };

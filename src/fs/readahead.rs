@@ -18,7 +18,9 @@ use std::time::{Duration, Instant};
 const WINDOW_MAX: u64 = 64 << 20;
 const MEMORY_MAX: u64 = 160 << 20;
 /// The kernel sends its own read-ahead concurrently, so requests arrive this far out of order.
-const SLACK: u64 = 2 << 20;
+const SLACK: u64 = 4 << 20;
+/// One request may be overtaken by all the others of two such rounds.
+const LATENESS_MAX: u64 = 24 << 20;
 /// Reading ahead starts after this much sequential reading, and reaches eight times as far.
 const RUN_MIN: u64 = 128 << 10;
 const STREAM_LIFE: Duration = Duration::from_secs(5);
@@ -133,13 +135,15 @@ impl Fs {
         let readers = streams.values().filter(|stream| !stream.chunks.is_empty()).take(64).count().max(1) as u64;
         let stream = streams.entry(reading.handle).or_insert_with(|| Stream::at(range.start));
         if is_new || !wait {
-            if range.start.abs_diff(stream.reached) > SLACK {
+            let earliest = stream.began.saturating_sub(SLACK).max(stream.reached.saturating_sub(LATENESS_MAX));
+            if !(earliest..=stream.reached + SLACK).contains(&range.start) {
                 *stream = Stream::at(range.start);
             }
             stream.reached = stream.reached.max(range.end);
             stream.asked += range.end - range.start;
             stream.used = Instant::now();
-            stream.chunks.retain(|chunk| chunk.end + SLACK > range.start);
+            // Earlier requests may still be on their way to a chunk that has not arrived.
+            stream.chunks.retain(|chunk| chunk.end + SLACK > range.start || chunk.bytes.get().is_none());
         }
         let run = stream.asked.min(stream.reached - stream.began);
         let window = if run < RUN_MIN { 0 } else { (run * 8).min(WINDOW_MAX).min(MEMORY_MAX / readers) };

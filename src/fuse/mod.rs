@@ -18,8 +18,8 @@ use std::sync::Arc;
 
 /// Requests that wait for a disk leave these threads, so a few are enough.
 const THREADS_MAX: usize = 8;
-/// The kernel's default of 128 KiB makes a request for every 32 pages.
-const READAHEAD_KIB: &str = "1024";
+/// About one stripe. The kernel's default of 128 KiB leaves the reader and the daemon taking turns.
+const READAHEAD_KIB: &str = "8192";
 const INSTALL: &str = "install FUSE 3 (Debian and Ubuntu: `apt install fuse3`; Fedora: `dnf install fuse3`) and load it with `modprobe fuse`";
 
 #[derive(Clone, Debug, Default)]

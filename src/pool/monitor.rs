@@ -93,6 +93,10 @@ impl Pool {
             if disk.len(store::RESERVE).is_err() && has_room(space) {
                 let _ = store::put(disk, store::RESERVE, &reserve_bytes());
             }
+            // Reading it would keep an idle local disk from spinning down.
+            if space.local && disk.len(lease::NAME).is_ok() {
+                return Ok(());
+            }
             match Lease::read(disk) {
                 Some(lease) if lease == self.lease => {}
                 Some(lease) if self.is_rival(&lease) => self.fence(),

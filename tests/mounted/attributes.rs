@@ -25,12 +25,7 @@ fn times_keep_nanoseconds_and_reach_before_1970() {
             let mut file = File::create(pool.path(index.to_string())).unwrap();
             // The data is flushed after the time is set, and must not bring the clock's time back.
             file.write_all(&noise(1, 100 * KIB + 1)).unwrap();
-            file.set_times(
-                FileTimes::new()
-                    .set_modified(time)
-                    .set_accessed(accessed(time)),
-            )
-            .unwrap();
+            file.set_times(FileTimes::new().set_modified(time).set_accessed(accessed(time))).unwrap();
         }
         for _ in 0..2 {
             for (index, time) in times.into_iter().enumerate() {
@@ -54,11 +49,7 @@ fn a_second_rsync_copies_nothing() {
         let changes = || {
             // A window of -1 compares nanoseconds too.
             let options = ["-a", "--itemize-changes", "--modify-window=-1"];
-            program("rsync")
-                .args(options)
-                .args([&source, &pool.mountpoint])
-                .succeeds()
-                .stdout
+            program("rsync").args(options).args([&source, &pool.mountpoint]).succeeds().stdout
         };
         assert!(changes().contains("sample-4097"));
         assert_eq!(changes(), "");
@@ -110,14 +101,8 @@ fn pipes_and_sockets_work_and_last() {
         let (pipe, socket) = (pool.path("pipe"), pool.path("socket"));
         mknodat(CWD, &pipe, FileType::Fifo, Mode::RUSR | Mode::WUSR, 0).unwrap();
         let listener = UnixListener::bind(&socket).unwrap();
-        UnixStream::connect(&socket)
-            .unwrap()
-            .write_all(b"hello")
-            .unwrap();
-        assert_eq!(
-            std::io::read_to_string(listener.accept().unwrap().0).unwrap(),
-            "hello"
-        );
+        UnixStream::connect(&socket).unwrap().write_all(b"hello").unwrap();
+        assert_eq!(std::io::read_to_string(listener.accept().unwrap().0).unwrap(), "hello");
         drop(listener);
 
         pool.remount();
@@ -137,14 +122,7 @@ fn as_root_device_nodes_keep_their_numbers_and_open_only_with_dev() {
         let pool = Pool::small();
         let (null, block) = (pool.path("null"), pool.path("block"));
         let wide = makedev(4000, 1_000_000);
-        mknodat(
-            CWD,
-            &null,
-            FileType::CharacterDevice,
-            Mode::RUSR,
-            makedev(1, 3),
-        )
-        .unwrap();
+        mknodat(CWD, &null, FileType::CharacterDevice, Mode::RUSR, makedev(1, 3)).unwrap();
         mknodat(CWD, &block, FileType::BlockDevice, Mode::RUSR, wide).unwrap();
         assert_errno(File::open(&null), libc::EACCES);
 

@@ -22,9 +22,7 @@ fn a_directory_that_is_not_empty() {
     sandbox(|| {
         let disks = directories("disk", 4);
         fs::write(disks[3].join(".precious"), "keep me").unwrap();
-        refused_untouched(batchfs("create").args(&disks), &disks)
-            .mentions("not empty")
-            .mentions(&disks[3]);
+        refused_untouched(batchfs("create").args(&disks), &disks).mentions("not empty").mentions(&disks[3]);
     });
 }
 
@@ -32,8 +30,7 @@ fn a_directory_that_is_not_empty() {
 fn a_directory_that_already_belongs_to_a_pool() {
     sandbox(|| {
         let pool = Pool::created(4, &[]);
-        refused_untouched(batchfs("create").args(&pool.disks), &pool.disks)
-            .mentions(&pool.disks[0]);
+        refused_untouched(batchfs("create").args(&pool.disks), &pool.disks).mentions(&pool.disks[0]);
     });
 }
 
@@ -69,9 +66,7 @@ fn a_directory_nested_in_another() {
         let disks = directories("disk", 4);
         let inner = disks[2].join("inner");
         fs::create_dir(&inner).unwrap();
-        refused_untouched(batchfs("create").arg(&inner).args(&disks), &disks)
-            .mentions("nested")
-            .mentions(&inner);
+        refused_untouched(batchfs("create").arg(&inner).args(&disks), &disks).mentions("nested").mentions(&inner);
     });
 }
 
@@ -94,9 +89,7 @@ fn too_few_disks_for_the_code() {
         // From 3 disks up, this code can be folded so as to survive a loss.
         let disks = directories("disk", 2);
         let code = ["--code", "grid:3x3", "--mds", "1"];
-        refused_untouched(batchfs("create").args(code).args(&disks), &disks)
-            .mentions("grid:3x3")
-            .mentions("disks");
+        refused_untouched(batchfs("create").args(code).args(&disks), &disks).mentions("grid:3x3").mentions("disks");
         refused_untouched(batchfs("create").arg(&disks[0]), &disks).mentions("disks");
     });
 }
@@ -109,23 +102,11 @@ fn a_pool_that_is_already_mounted() {
         pool.unmount();
         pool.mount();
         let (pid, second) = (pool.pid(), directories("second", 1));
-        batchfs("mount")
-            .args(&pool.disks)
-            .args(&second)
-            .is_refused()
-            .mentions("already mounted");
-        pool.mount_command("")
-            .is_refused()
-            .mentions("already mounted");
-        batchfs("check")
-            .args(&pool.disks)
-            .is_refused()
-            .mentions("mounted");
+        batchfs("mount").args(&pool.disks).args(&second).is_refused().mentions("already mounted");
+        pool.mount_command("").is_refused().mentions("already mounted");
+        batchfs("check").args(&pool.disks).is_refused().mentions("mounted");
 
-        assert_eq!(
-            mounts_under(&scratch("")),
-            std::slice::from_ref(&pool.mountpoint)
-        );
+        assert_eq!(mounts_under(&scratch("")), std::slice::from_ref(&pool.mountpoint));
         assert_eq!(pool.pid(), pid);
         sample.verify();
         Sample::write(pool.path("later"), MIB);
@@ -139,9 +120,7 @@ fn a_mountpoint_inside_a_disk() {
         let mut pool = Pool::created(4, &[]);
         pool.mountpoint = pool.disks[0].join("mnt");
         fs::create_dir(&pool.mountpoint).unwrap();
-        refused_untouched(&mut pool.mount_command(""), &pool.disks)
-            .mentions("mountpoint")
-            .mentions("inside");
+        refused_untouched(&mut pool.mount_command(""), &pool.disks).mentions("mountpoint").mentions("inside");
     });
 }
 
@@ -155,11 +134,7 @@ fn an_unknown_option() {
             ["--block-size", "64X", "64X"],
             ["--code", "gird:3x3", "gird"],
         ] {
-            refused_untouched(
-                batchfs("create").args([option, value]).args(&pool.disks),
-                &pool.disks,
-            )
-            .mentions(cause);
+            refused_untouched(batchfs("create").args([option, value]).args(&pool.disks), &pool.disks).mentions(cause);
         }
         pool.create(&[]);
         for (options, cause) in [("noatime,turbo", "turbo"), ("share=maybe", "maybe")] {
@@ -192,9 +167,7 @@ fn a_path_that_is_no_mounted_pool() {
         let pool = Pool::of(directories("disk", 4));
         refused_untouched(&mut pool.mount_command(""), &pool.disks).mentions("batchfs create");
         for subcommand in ["status", "unmount", "scrub", "metrics", "locate"] {
-            pool.command(subcommand)
-                .exits_with(1)
-                .mentions(&pool.mountpoint);
+            pool.command(subcommand).exits_with(1).mentions(&pool.mountpoint);
         }
     });
 }
@@ -216,14 +189,7 @@ fn directories_on_one_device_get_a_warning_and_work() {
 #[test]
 fn paths_may_hold_any_bytes() {
     sandbox(|| {
-        let names: [&[u8]; 6] = [
-            b"a b",
-            b"a,b=c",
-            b"\xff\xfe",
-            b"line\nbreak",
-            b"a:b*\\",
-            b"m n,\xe9\"t",
-        ];
+        let names: [&[u8]; 6] = [b"a b", b"a,b=c", b"\xff\xfe", b"line\nbreak", b"a:b*\\", b"m n,\xe9\"t"];
         let mut disks = names.map(|name| scratch(OsStr::from_bytes(name))).to_vec();
         disks.iter().for_each(|path| fs::create_dir(path).unwrap());
         let mountpoint = disks.pop().unwrap();
@@ -239,9 +205,7 @@ fn paths_may_hold_any_bytes() {
         }
 
         pool.lose(&[2]);
-        pool.command("replace")
-            .args([&pool.disks[2], &pool.disks[2]])
-            .succeeds();
+        pool.command("replace").args([&pool.disks[2], &pool.disks[2]]).succeeds();
         pool.lose(&[0, 1]);
         samples.iter().for_each(Sample::verify);
         pool.unmount();
@@ -255,10 +219,7 @@ fn relative_paths_outlast_the_daemons_change_of_directory() {
         std::env::set_current_dir(scratch("")).unwrap();
         let paths = ["a", "b", "c", "d", "./mnt/", "new"].map(PathBuf::from);
         paths.iter().for_each(|path| fs::create_dir(path).unwrap());
-        let mut pool = Pool {
-            disks: paths[..4].into(),
-            mountpoint: paths[4].clone(),
-        };
+        let mut pool = Pool { disks: paths[..4].into(), mountpoint: paths[4].clone() };
         pool.create(&[]);
         pool.mount();
         let sample = Sample::write(pool.path("file"), 4 * MIB);

@@ -18,9 +18,7 @@ fn helper() -> PathBuf {
 fn install_helper() {
     require_mounts();
     let layers = format!("lowerdir={}:/sbin", helper().parent().unwrap().display());
-    program("mount")
-        .args(["-t", "overlay", "-o", &layers, "overlay", "/sbin"])
-        .succeeds();
+    program("mount").args(["-t", "overlay", "-o", &layers, "overlay", "/sbin"]).succeeds();
 }
 
 /// mount or umount, with their record of options kept out of the system's.
@@ -37,23 +35,14 @@ fn mount_takes_a_glob_or_a_list() {
         let pool = Pool::small();
         let sample = Sample::write(pool.path("file"), MIB);
         pool.unmount();
-        for source in [
-            scratch("disk*").into(),
-            std::env::join_paths(&pool.disks).unwrap(),
-        ] {
-            util_linux("mount")
-                .args(["-t", "batchfs"])
-                .arg(source)
-                .arg(&pool.mountpoint)
-                .succeeds();
+        for source in [scratch("disk*").into(), std::env::join_paths(&pool.disks).unwrap()] {
+            util_linux("mount").args(["-t", "batchfs"]).arg(source).arg(&pool.mountpoint).succeeds();
             pool.command("status").succeeds();
             sample.verify();
             util_linux("umount").arg(&pool.mountpoint).succeeds();
         }
         let mut mount = util_linux("mount");
-        mount
-            .args(["-t", "batchfs", "-o", "wait=0"])
-            .args([&scratch("none*"), &pool.mountpoint]);
+        mount.args(["-t", "batchfs", "-o", "wait=0"]).args([&scratch("none*"), &pool.mountpoint]);
         mount.is_refused().mentions("none*");
         assert!(mounts_at(&pool.mountpoint).is_empty());
     });
@@ -69,12 +58,7 @@ fn a_second_mount_a_stacks_nothing() {
         let (disks, mountpoint) = (scratch("disk*"), pool.mountpoint.display());
         let line = format!("{} {mountpoint} batchfs {options} 0 0\n", disks.display());
         fs::write(scratch("fstab"), line).unwrap();
-        let mount_all = || {
-            util_linux("mount")
-                .args(["-a", "-T"])
-                .arg(scratch("fstab"))
-                .succeeds()
-        };
+        let mount_all = || util_linux("mount").args(["-a", "-T"]).arg(scratch("fstab")).succeeds();
 
         mount_all();
         let pid = pool.pid();
@@ -91,10 +75,7 @@ fn the_helper_waits_for_a_late_disk_and_then_goes_degraded() {
     sandbox(|| {
         let (pool, helper) = (Pool::created(6, &[]), helper());
         let mount = |options: &str| {
-            Command::new(&helper)
-                .args([&scratch("disk*"), &pool.mountpoint])
-                .args(["-o", options])
-                .succeeds()
+            Command::new(&helper).args([&scratch("disk*"), &pool.mountpoint]).args(["-o", options]).succeeds()
         };
         let (disk, away) = (&pool.disks[4], scratch("away"));
 
@@ -146,10 +127,7 @@ fn plain_umount_loses_nothing_and_the_next_mount_waits_for_the_flush() {
         require_mounts();
         let pool = Pool::small();
         let (pid, samples) = (pool.pid(), write_without_syncing(&pool));
-        util_linux("umount")
-            .arg("--internal-only")
-            .arg(&pool.mountpoint)
-            .succeeds();
+        util_linux("umount").arg("--internal-only").arg(&pool.mountpoint).succeeds();
         pool.mount();
         samples.iter().for_each(Sample::verify);
         assert!(wait_for_exit(pid).success());
@@ -169,10 +147,7 @@ fn sigterm_loses_nothing_even_with_a_file_open() {
 
         pool.mount();
         samples.iter().for_each(Sample::verify);
-        assert_eq!(
-            fs::read_to_string(pool.path("open")).unwrap(),
-            "written, and never closed"
-        );
+        assert_eq!(fs::read_to_string(pool.path("open")).unwrap(), "written, and never closed");
         pool.unmount_and_check();
     });
 }
@@ -208,9 +183,7 @@ fn a_foreground_daemon_is_the_process_that_was_started() {
     sandbox(|| {
         let pool = Pool::created(6, &[]);
         let mut daemon = pool.mount_command("").arg("--foreground").spawn().unwrap();
-        within(60, || {
-            holds(pool.command("status").run().code == Some(0), "not mounted")
-        });
+        within(60, || holds(pool.command("status").run().code == Some(0), "not mounted"));
         assert_eq!(pool.pid() as u32, daemon.id());
         pool.unmount();
         assert!(daemon.wait().unwrap().success());

@@ -9,15 +9,8 @@ use std::time::Duration;
 fn lose_around_a_block(pool: &Pool, sample: &Sample, count: usize) {
     let block = &pool.locate(&sample.path)[0];
     let groups = block["repair_groups"].as_array().unwrap();
-    let near = [&block["disk"]]
-        .into_iter()
-        .chain(groups.iter().map(|group| &group[0]));
-    let index = |path: &serde_json::Value| {
-        pool.disks
-            .iter()
-            .position(|disk| disk.to_str() == path.as_str())
-            .unwrap()
-    };
+    let near = [&block["disk"]].into_iter().chain(groups.iter().map(|group| &group[0]));
+    let index = |path: &serde_json::Value| pool.disks.iter().position(|disk| disk.to_str() == path.as_str()).unwrap();
     let mut lost = Vec::new();
     for disk in near.map(index).chain(0..) {
         if lost.len() == count {
@@ -38,10 +31,7 @@ fn survives_its_tolerance(disks: usize, options: &[&str], at_least: usize) {
     lose_around_a_block(&pool, samples.last().unwrap(), tolerance);
     samples.iter().for_each(Sample::verify);
     let status = pool.status();
-    assert_eq!(
-        (&status["state"], number(&status["tolerance"])),
-        (&"degraded".into(), 0)
-    );
+    assert_eq!((&status["state"], number(&status["tolerance"])), (&"degraded".into(), 0));
     let later = Sample::write(pool.path("written-degraded"), 3 * MIB);
     pool.remount();
     later.verify();
@@ -76,9 +66,7 @@ fn the_command_that_plan_prints_makes_a_pool_that_keeps_its_promise() {
         let wishes = ["--disks", "20", "--reads", "3", "--tolerate", "4"];
         let plan = batchfs("plan").args(wishes).succeeds();
         let (_, command) = plan.stdout.rsplit_once("batchfs create").unwrap();
-        let options = command
-            .split_whitespace()
-            .take_while(|&word| word != "DIR...");
+        let options = command.split_whitespace().take_while(|&word| word != "DIR...");
         survives_its_tolerance(20, &options.collect::<Vec<_>>(), 4);
     });
 }
@@ -86,10 +74,7 @@ fn the_command_that_plan_prints_makes_a_pool_that_keeps_its_promise() {
 #[test]
 fn a_pool_of_464_disks_keeps_to_1024_descriptors_and_survives_5_losses() {
     sandbox(|| {
-        let limit = libc::rlimit {
-            rlim_cur: 1024,
-            rlim_max: 1024,
-        };
+        let limit = libc::rlimit { rlim_cur: 1024, rlim_max: 1024 };
         // SAFETY: `limit` outlives the call. It binds this test's own process and its children.
         assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &limit) }, 0);
 
@@ -115,10 +100,7 @@ fn a_pool_of_464_disks_keeps_to_1024_descriptors_and_survives_5_losses() {
             (samples.unwrap(), watcher.join().unwrap())
         });
         println!("at most {threads} threads");
-        assert!(
-            threads < pool.disks.len() / 2,
-            "threads grow with the disks"
-        );
+        assert!(threads < pool.disks.len() / 2, "threads grow with the disks");
         // Running out of descriptors would show as disk errors, which parity could hide.
         pool.command("status").succeeds();
 

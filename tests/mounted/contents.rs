@@ -11,13 +11,7 @@ use std::path::Path;
 use std::thread;
 
 fn open(path: &Path) -> File {
-    File::options()
-        .read(true)
-        .write(true)
-        .create(true)
-        .truncate(false)
-        .open(path)
-        .unwrap()
+    File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
 }
 
 fn read_at(file: &File, offset: usize, length: usize) -> Vec<u8> {
@@ -158,10 +152,7 @@ fn unlinked_file(pool: &Pool) -> (File, usize) {
     file.sync_all().unwrap();
     File::open(&pool.mountpoint).unwrap().sync_all().unwrap();
     drop_cached_pages(&file);
-    assert_same(
-        &read_at(&file, 0, 40 * MIB + 4),
-        &[&expected[..], b"more"].concat(),
-    );
+    assert_same(&read_at(&file, 0, 40 * MIB + 4), &[&expected[..], b"more"].concat());
     assert!(disk_use(&pool.disks) > without + 40 * MIB);
     (file, without)
 }
@@ -169,10 +160,7 @@ fn unlinked_file(pool: &Pool) -> (File, usize) {
 fn space_returns(pool: &Pool, without: usize) {
     within(30, || {
         let used = disk_use(&pool.disks);
-        holds(
-            used < without + 10 * MIB,
-            format!("{used} bytes used, up from {without}"),
-        )
+        holds(used < without + 10 * MIB, format!("{used} bytes used, up from {without}"))
     });
 }
 
@@ -203,10 +191,7 @@ fn a_temporary_file_is_unseen_until_it_is_linked() {
     sandbox(|| {
         let pool = Pool::small();
         let mut options = File::options();
-        options
-            .write(true)
-            .custom_flags(libc::O_TMPFILE)
-            .mode(0o600);
+        options.write(true).custom_flags(libc::O_TMPFILE).mode(0o600);
         let mut file = options.open(&pool.mountpoint).unwrap();
         let bytes = noise(1, 100 * KIB);
         file.write_all(&bytes).unwrap();
@@ -214,14 +199,7 @@ fn a_temporary_file_is_unseen_until_it_is_linked() {
         assert_eq!(fs::read_dir(&pool.mountpoint).unwrap().count(), 0);
 
         let handle = format!("/proc/self/fd/{}", file.as_raw_fd());
-        linkat(
-            CWD,
-            handle,
-            CWD,
-            pool.path("named"),
-            AtFlags::SYMLINK_FOLLOW,
-        )
-        .unwrap();
+        linkat(CWD, handle, CWD, pool.path("named"), AtFlags::SYMLINK_FOLLOW).unwrap();
         drop(file);
         pool.remount();
         assert_same(&fs::read(pool.path("named")).unwrap(), &bytes);
@@ -232,21 +210,15 @@ fn a_temporary_file_is_unseen_until_it_is_linked() {
 #[test]
 fn appends_from_several_writers_stay_whole_and_in_order() {
     sandbox(|| {
-        let record =
-            |writer: usize, turn: usize| format!("{writer} {turn} {}", "x".repeat(turn * 7));
+        let record = |writer: usize, turn: usize| format!("{writer} {turn} {}", "x".repeat(turn * 7));
         let pool = Pool::small();
         let path = &pool.path("log");
         thread::scope(|scope| {
             for writer in 0..4 {
                 scope.spawn(move || {
-                    let mut file = File::options()
-                        .append(true)
-                        .create(true)
-                        .open(path)
-                        .unwrap();
+                    let mut file = File::options().append(true).create(true).open(path).unwrap();
                     for turn in 0..800 {
-                        file.write_all((record(writer, turn) + "\n").as_bytes())
-                            .unwrap();
+                        file.write_all((record(writer, turn) + "\n").as_bytes()).unwrap();
                     }
                 });
             }
@@ -287,10 +259,7 @@ fn locks_exclude_across_hard_links_and_end_on_close() {
         let other = open(&pool.path("link"));
 
         one.lock().unwrap();
-        assert!(matches!(
-            other.try_lock_shared(),
-            Err(TryLockError::WouldBlock)
-        ));
+        assert!(matches!(other.try_lock_shared(), Err(TryLockError::WouldBlock)));
         lock_range(&one, 0, 100).unwrap();
         assert_errno(lock_range(&other, 99, 10), libc::EAGAIN);
         lock_range(&other, 100, 10).unwrap();

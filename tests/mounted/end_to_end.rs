@@ -20,10 +20,7 @@ fn rsync(source: &Path, pool: &Pool) {
 fn a_real_tree_and_a_gibibyte_survive_three_emptied_disks() {
     sandbox(|| {
         let (tree, large) = (Path::new(REAL_TREE), scratch("large"));
-        assert!(
-            tree.join("stdio.h").exists(),
-            "no C headers: apt-get install libc6-dev"
-        );
+        assert!(tree.join("stdio.h").exists(), "no C headers: apt-get install libc6-dev");
         fs::create_dir(&large).unwrap();
         for mebibytes in [512, 311, 200, 1] {
             Sample::write_unsynced(large.join(mebibytes.to_string()), mebibytes * MIB);
@@ -47,18 +44,11 @@ fn a_real_tree_and_a_gibibyte_survive_three_emptied_disks() {
         pool.mount().mentions("degraded");
         for source in [tree, &large] {
             let copy = pool.path(source.file_name().unwrap());
-            program("diff")
-                .args(["-r", "--no-dereference"])
-                .args([source, &copy])
-                .succeeds();
+            program("diff").args(["-r", "--no-dereference"]).args([source, &copy]).succeeds();
         }
         pool.unmount();
         for disk in emptied {
-            assert_eq!(
-                fs::read_dir(&disk).unwrap().count(),
-                0,
-                "{disk:?} was written to"
-            );
+            assert_eq!(fs::read_dir(&disk).unwrap().count(), 0, "{disk:?} was written to");
         }
     });
 }
@@ -67,10 +57,7 @@ fn a_real_tree_and_a_gibibyte_survive_three_emptied_disks() {
 fn the_demo_tells_its_story_and_cleans_up() {
     sandbox(|| {
         let temporary = &directories("tmp", 1)[0];
-        let demo = batchfs("demo")
-            .current_dir(temporary)
-            .env("TMPDIR", temporary)
-            .succeeds();
+        let demo = batchfs("demo").current_dir(temporary).env("TMPDIR", temporary).succeeds();
         demo.mentions("repair group").mentions("rebuil");
         assert!(mounts_under(temporary).is_empty());
         assert_eq!(fs::read_dir(temporary).unwrap().count(), 0);

@@ -31,10 +31,7 @@ fn added_disks_take_their_share_of_old_data() {
             let held = |disk: &PathBuf| disk_use(&[disk.join("data")]);
             let held: Vec<_> = pool.disks.iter().map(held).collect();
             let fair = held.iter().sum::<usize>() / held.len();
-            holds(
-                held.iter().all(|bytes| bytes.abs_diff(fair) < fair / 4),
-                format!("{held:?}"),
-            )
+            holds(held.iter().all(|bytes| bytes.abs_diff(fair) < fair / 4), format!("{held:?}"))
         });
         pool.wait_until_healthy();
         pool.unmount_and_check();
@@ -53,10 +50,7 @@ fn add_refuses_a_directory_that_is_in_use() {
         fs::create_dir(&inside).unwrap();
         let before = snapshot(&new);
         for bad in [&new[1], &pool.disks[0], &inside] {
-            pool.command("add")
-                .args([&new[0], bad])
-                .is_refused()
-                .mentions(bad);
+            pool.command("add").args([&new[0], bad]).is_refused().mentions(bad);
         }
         assert_eq!(snapshot(&new), before);
         assert_eq!(pool.status()["disks"].as_array().unwrap().len(), 6);
@@ -89,9 +83,7 @@ fn assert_unchanged(pool: &Pool, before: &serde_json::Value) {
     let after = pool.status();
     let states = |status: &serde_json::Value| -> Vec<_> {
         let disks = status["disks"].as_array().unwrap().iter();
-        disks
-            .map(|disk| (disk["id"].clone(), disk["state"].clone()))
-            .collect()
+        disks.map(|disk| (disk["id"].clone(), disk["state"].clone())).collect()
     };
     assert_eq!(states(&after), states(before));
     for field in ["code", "mds", "tolerance", "jobs"] {
@@ -105,14 +97,8 @@ fn remove_refuses_when_tolerance_would_not_hold() {
         let pool = Pool::small();
         Sample::write(pool.path("file"), 10 * MIB);
         let before = pool.status();
-        pool.command("remove")
-            .arg(&pool.disks[0])
-            .is_refused()
-            .mentions("6 disks");
-        pool.command("remove")
-            .arg(scratch("stranger"))
-            .is_refused()
-            .mentions("stranger");
+        pool.command("remove").arg(&pool.disks[0]).is_refused().mentions("6 disks");
+        pool.command("remove").arg(scratch("stranger")).is_refused().mentions("stranger");
         assert_unchanged(&pool, &before);
     });
 }
@@ -127,14 +113,8 @@ fn remove_and_reshape_refuse_when_space_would_not_hold() {
         pool.remount();
         pool.wait_until_healthy();
         let before = pool.status();
-        pool.command("remove")
-            .arg(&pool.disks[0])
-            .is_refused()
-            .mentions("space");
-        pool.command("reshape")
-            .args(["--code", "groups:1x2", "--mds", "2"])
-            .is_refused()
-            .mentions("space");
+        pool.command("remove").arg(&pool.disks[0]).is_refused().mentions("space");
+        pool.command("reshape").args(["--code", "groups:1x2", "--mds", "2"]).is_refused().mentions("space");
         assert_unchanged(&pool, &before);
         sample.verify();
     });
@@ -142,10 +122,7 @@ fn remove_and_reshape_refuse_when_space_would_not_hold() {
 
 fn assert_is_all_grid(pool: &Pool, samples: &[Sample]) {
     let status = pool.status();
-    assert!(
-        matches!(layouts(&status)[..], [("grid:3x3", _)]),
-        "{status}"
-    );
+    assert!(matches!(layouts(&status)[..], [("grid:3x3", _)]), "{status}");
     assert_eq!(status["tolerance"], 3);
     pool.unmount_and_check();
     pool.mount();
@@ -165,10 +142,7 @@ fn six_disks_become_a_grid_of_sixteen_while_in_use() {
             while !reshape.is_finished() {
                 assert!(number(&pool.status()["tolerance"]) >= 2);
                 samples[turns % samples.len()].verify();
-                samples.push(Sample::write(
-                    pool.path(format!("during-{turns}")),
-                    300 * KIB,
-                ));
+                samples.push(Sample::write(pool.path(format!("during-{turns}")), 300 * KIB));
                 turns += 1;
             }
         });
@@ -184,10 +158,7 @@ fn a_reshape_resumes_after_a_crash() {
         let samples = Sample::assortment(pool.path("samples"), 300);
         add(&mut pool, 10);
         let pid = pool.pid();
-        pool.command("reshape")
-            .args(GRID)
-            .arg("--background")
-            .succeeds();
+        pool.command("reshape").args(GRID).arg("--background").succeeds();
         loop {
             let status = pool.status();
             match layouts(&status)[..] {
@@ -200,12 +171,7 @@ fn a_reshape_resumes_after_a_crash() {
 
         pool.mount_with("ro");
         let status = pool.status();
-        assert!(
-            layouts(&status)
-                .iter()
-                .any(|layout| layout.0 == "groups:1x4"),
-            "{status}"
-        );
+        assert!(layouts(&status).iter().any(|layout| layout.0 == "groups:1x4"), "{status}");
         assert!(number(&status["tolerance"]) >= 2);
         samples.iter().for_each(Sample::verify);
         pool.remount();
@@ -236,11 +202,7 @@ fn disks_of_mixed_sizes_are_filled_to_nine_tenths_of_the_optimum() {
 fn create_suggests_a_narrower_code_where_that_gives_more_space() {
     sandbox(|| {
         let pool = Pool::of_tmpfs(&[32, 256, 256, 256, 256, 256]);
-        let text = pool
-            .create(&[])
-            .mentions("usable")
-            .mentions("--code")
-            .text();
+        let text = pool.create(&[]).mentions("usable").mentions("--code").text();
         let words = text.split(|letter: char| letter.is_whitespace() || letter == '`');
         let mut suggestion: Vec<_> = words.skip_while(|&word| word != "--code").take(4).collect();
         if suggestion.get(2) != Some(&"--mds") {
@@ -266,9 +228,7 @@ fn a_pool_survives_the_loss_of_any_whole_domain() {
     sandbox(|| {
         let mut pool = Pool::of(directories("disk", 16));
         let hosts = pool.disks.chunks(4).zip(["a", "b", "c", "d"]);
-        batchfs("create")
-            .args(hosts.map(|(disks, name)| domain(name, disks)))
-            .succeeds();
+        batchfs("create").args(hosts.map(|(disks, name)| domain(name, disks))).succeeds();
         pool.mount();
         let mut samples = Sample::assortment(pool.path("before"), 60);
         let new = directories("new", 4);
@@ -280,13 +240,7 @@ fn a_pool_survives_the_loss_of_any_whole_domain() {
         let status = pool.status();
         assert_eq!(status["domain_tolerance"], 1);
         let disks = status["disks"].as_array().unwrap().iter();
-        assert_eq!(
-            disks
-                .filter_map(|disk| disk["domain"].as_str())
-                .collect::<HashSet<_>>()
-                .len(),
-            5
-        );
+        assert_eq!(disks.filter_map(|disk| disk["domain"].as_str()).collect::<HashSet<_>>().len(), 5);
         pool.command("status").succeeds().mentions("domain");
         pool.unmount();
 

@@ -20,13 +20,7 @@ fn a_name_has_255_bytes() {
         symlink("t".repeat(4095), pool.path("symlink")).unwrap();
         pool.remount();
         assert!(longest.is_file());
-        assert_eq!(
-            fs::read_link(pool.path("symlink"))
-                .unwrap()
-                .as_os_str()
-                .len(),
-            4095
-        );
+        assert_eq!(fs::read_link(pool.path("symlink")).unwrap().as_os_str().len(), 4095);
     });
 }
 

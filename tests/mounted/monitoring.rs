@@ -13,10 +13,7 @@ fn pull_out(pool: &Pool, index: usize) {
     within(60, || {
         Sample::write(pool.path("activity"), 2 * MIB);
         let disk = pool.disk_status(&pool.disks[index]);
-        holds(
-            disk["state"] == "missing" || disk["state"] == "failed",
-            disk,
-        )
+        holds(disk["state"] == "missing" || disk["state"] == "failed", disk)
     });
 }
 
@@ -26,10 +23,7 @@ fn status_tells_healthy_degraded_and_failed_apart() {
         let pool = Pool::small();
         Sample::write(pool.path("file"), 10 * MIB);
         let healthy = pool.command("status").succeeds();
-        healthy
-            .mentions("healthy")
-            .mentions("groups:1x4")
-            .mentions("free");
+        healthy.mentions("healthy").mentions("groups:1x4").mentions("free");
         for disk in &pool.disks {
             healthy.mentions(disk);
         }
@@ -40,14 +34,8 @@ fn status_tells_healthy_degraded_and_failed_apart() {
         degraded.mentions("degraded").mentions("batchfs replace");
         let lost = pool.disks[3].to_str().unwrap();
         let mut lines = degraded.stdout.lines();
-        assert!(
-            lines.any(|line| line.contains(lost) && line.contains("missing")),
-            "{degraded}"
-        );
-        assert_eq!(
-            pool.command("status").arg("--json").exits_with(3).json()["tolerance"],
-            1
-        );
+        assert!(lines.any(|line| line.contains(lost) && line.contains("missing")), "{degraded}");
+        assert_eq!(pool.command("status").arg("--json").exits_with(3).json()["tolerance"], 1);
 
         pool.unmount();
         pool.disks[..2].iter().for_each(|disk| empty(disk));
@@ -63,34 +51,19 @@ fn parse_metrics(text: &str) -> BTreeMap<&str, f64> {
     for line in text.lines().filter(|line| !line.starts_with("# HELP ")) {
         if let Some(declaration) = line.strip_prefix("# TYPE ") {
             let (name, kind) = declaration.split_once(' ').unwrap();
-            assert!(
-                kind == "gauge" || kind == "counter" && name.ends_with("_total"),
-                "{line}"
-            );
+            assert!(kind == "gauge" || kind == "counter" && name.ends_with("_total"), "{line}");
             assert!(declared.insert(name), "declared twice: {line}");
             continue;
         }
         let (series, value) = line.rsplit_once(' ').unwrap();
         let (name, labels) = series.split_once('{').unwrap_or((series, "}"));
-        assert!(
-            name.starts_with("batchfs_") && declared.contains(name),
-            "{line}"
-        );
-        let bare = labels
-            .replace(r"\\", "")
-            .replace(r#"\""#, "")
-            .replace(r"\n", "");
+        assert!(name.starts_with("batchfs_") && declared.contains(name), "{line}");
+        let bare = labels.replace(r"\\", "").replace(r#"\""#, "").replace(r"\n", "");
         assert!(!bare.contains('\\'), "a bad escape in {line}");
         let between_values: Vec<_> = bare.split('"').step_by(2).collect();
         let (end, keys) = between_values.split_last().unwrap();
-        assert!(
-            *end == "}" && keys.iter().all(|key| key.ends_with('=')),
-            "{line}"
-        );
-        assert!(
-            samples.insert(series, value.parse().unwrap()).is_none(),
-            "twice: {line}"
-        );
+        assert!(*end == "}" && keys.iter().all(|key| key.ends_with('=')), "{line}");
+        assert!(samples.insert(series, value.parse().unwrap()).is_none(), "twice: {line}");
     }
     samples
 }
@@ -108,20 +81,11 @@ fn metrics_are_prometheus_text_and_agree_with_status() {
         let text = pool.command("metrics").succeeds().stdout;
         let (metrics, status) = (parse_metrics(&text), pool.status());
         let sum = |prefix: &str| -> f64 {
-            let matching = metrics
-                .iter()
-                .filter(|(series, _)| series.starts_with(prefix));
+            let matching = metrics.iter().filter(|(series, _)| series.starts_with(prefix));
             matching.map(|(_, value)| value).sum()
         };
-        let reads: usize = status["reads"]
-            .as_object()
-            .unwrap()
-            .values()
-            .map(number)
-            .sum();
-        assert!(
-            number(&status["reads"]["direct"]) > 0 && reads > number(&status["reads"]["direct"])
-        );
+        let reads: usize = status["reads"].as_object().unwrap().values().map(number).sum();
+        assert!(number(&status["reads"]["direct"]) > 0 && reads > number(&status["reads"]["direct"]));
         assert_eq!(sum("batchfs_reads_total"), reads as f64, "{text}");
         assert_eq!(sum("batchfs_tolerance"), 1.0, "{text}");
     });
@@ -150,21 +114,14 @@ fn without_a_log_file_a_background_daemon_logs_to_syslog() {
     sandbox(|| {
         own_dev(&["null", "urandom", "fuse"]);
         let syslog = UnixDatagram::bind(scratch("dev/log")).unwrap();
-        syslog
-            .set_read_timeout(Some(Duration::from_secs(60)))
-            .unwrap();
+        syslog.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
         let pool = Pool::small();
         pull_out(&pool, 2);
         loop {
             let mut message = [0; 4096];
-            let length = syslog
-                .recv(&mut message)
-                .expect("the lost disk was not logged");
+            let length = syslog.recv(&mut message).expect("the lost disk was not logged");
             let message = str::from_utf8(&message[..length]).unwrap();
-            assert!(
-                message.starts_with('<') && message.contains("batchfs"),
-                "{message}"
-            );
+            assert!(message.starts_with('<') && message.contains("batchfs"), "{message}");
             if message.contains(pool.disks[2].to_str().unwrap()) {
                 break;
             }
@@ -176,10 +133,7 @@ fn without_a_log_file_a_background_daemon_logs_to_syslog() {
 fn the_hook_learns_of_a_change_through_its_environment_alone() {
     sandbox(|| {
         // A shell line would split these names or expand them.
-        let (hook, mountpoint) = (
-            scratch("the hook; $HOME"),
-            scratch("pool $(echo expanded) 'x"),
-        );
+        let (hook, mountpoint) = (scratch("the hook; $HOME"), scratch("pool $(echo expanded) 'x"));
         let script = r#"#!/bin/sh
 [ "$BATCHFS_STATE" = degraded ] && [ "$BATCHFS_PREVIOUS_STATE" = healthy ] || exit 0
 cd "$(dirname "$0")" || exit 1
@@ -190,40 +144,24 @@ mv partial report
         fs::write(&hook, script).unwrap();
         fs::set_permissions(&hook, fs::Permissions::from_mode(0o755)).unwrap();
         fs::create_dir(&mountpoint).unwrap();
-        let pool = Pool {
-            mountpoint,
-            ..Pool::created(6, &[])
-        };
+        let pool = Pool { mountpoint, ..Pool::created(6, &[]) };
         pool.mount_with(&format!("hook={}", hook.display()));
         pull_out(&pool, 1);
 
-        let report = within(30, || {
-            fs::read_to_string(scratch("report")).map_err(|_| "no hook ran".into())
-        });
+        let report = within(30, || fs::read_to_string(scratch("report")).map_err(|_| "no hook ran".into()));
         let fields: Vec<_> = report.split('\0').collect();
         let status = pool.status();
-        let expected = [
-            "0",
-            pool.mountpoint.to_str().unwrap(),
-            status["pool"].as_str().unwrap(),
-            "1",
-        ];
+        let expected = ["0", pool.mountpoint.to_str().unwrap(), status["pool"].as_str().unwrap(), "1"];
         assert_eq!(fields[..4], expected);
         let passed: serde_json::Value = serde_json::from_str(fields[4]).unwrap();
-        assert_eq!(
-            (&passed["state"], &passed["pid"]),
-            (&"degraded".into(), &status["pid"])
-        );
+        assert_eq!((&passed["state"], &passed["pid"]), (&"degraded".into(), &status["pid"]));
     });
 }
 
 fn tmux(arguments: &[&str]) -> String {
     let mut tmux = program("tmux");
-    tmux.env_remove("TMUX")
-        .env("SHELL", "/bin/sh")
-        .env("LC_ALL", "C.UTF-8");
-    tmux.args(["-f", "/dev/null", "-S"])
-        .arg(scratch("tmux.socket"));
+    tmux.env_remove("TMUX").env("SHELL", "/bin/sh").env("LC_ALL", "C.UTF-8");
+    tmux.args(["-f", "/dev/null", "-S"]).arg(scratch("tmux.socket"));
     tmux.args(arguments).succeeds().stdout
 }
 
@@ -242,22 +180,9 @@ fn top_follows_the_pool_and_gives_the_terminal_back() {
         let pool = Pool::small();
         let script = r#"before=$(stty -g); "$0" top "$1"; code=$?
             [ "$(stty -g)" = "$before" ] && echo "terminal restored, exit $code"; read -r _"#;
-        let session = [
-            "new-session",
-            "-d",
-            "-x",
-            "120",
-            "-y",
-            "30",
-            "sh",
-            "-c",
-            script,
-            BATCHFS,
-        ];
+        let session = ["new-session", "-d", "-x", "120", "-y", "30", "sh", "-c", script, BATCHFS];
         tmux(&[&session[..], &[pool.mountpoint.to_str().unwrap()]].concat());
-        screen_shows(&[
-            "healthy", "disk000", "disk005", "queue", "latency", "direct", "repair", "shared",
-        ]);
+        screen_shows(&["healthy", "disk000", "disk005", "queue", "latency", "direct", "repair", "shared"]);
 
         tmux(&["resize-window", "-x", "10", "-y", "2"]);
         pull_out(&pool, 0);

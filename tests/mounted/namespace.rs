@@ -17,9 +17,7 @@ fn inode(path: impl AsRef<Path>) -> u64 {
 
 fn listing(directory: &Path) -> BTreeMap<OsString, u64> {
     let entries = fs::read_dir(directory).unwrap().map(Result::unwrap);
-    entries
-        .map(|entry| (entry.file_name(), entry.ino()))
-        .collect()
+    entries.map(|entry| (entry.file_name(), entry.ino())).collect()
 }
 
 #[test]
@@ -83,15 +81,8 @@ fn a_listing_of_a_changing_directory_has_each_lasting_entry_once() {
 fn names_are_bytes_and_stay_text_in_our_output() {
     sandbox(|| {
         let pool = Pool::small();
-        let names: [&[u8]; 7] = [
-            b"\xff\xfe",
-            b"two\nlines",
-            b"\x1b[2Jescape",
-            b"\"\\",
-            b"caf\xc3\xa9",
-            b"cafe\xcc\x81",
-            &[0xe9; 255],
-        ];
+        let names: [&[u8]; 7] =
+            [b"\xff\xfe", b"two\nlines", b"\x1b[2Jescape", b"\"\\", b"caf\xc3\xa9", b"cafe\xcc\x81", &[0xe9; 255]];
         let names = names.map(OsStr::from_bytes);
         let samples = names.map(|name| Sample::write(pool.path(name), 10 * KIB));
         symlink(names[0], pool.path("symlink")).unwrap();
@@ -105,10 +96,7 @@ fn names_are_bytes_and_stay_text_in_our_output() {
             sample.verify();
             assert!(!pool.locate(&sample.path).is_empty());
             let text = batchfs("locate").arg(&sample.path).succeeds().text();
-            assert!(
-                !text.contains('\x1b') && !text.contains("two\nlines"),
-                "{text:?}"
-            );
+            assert!(!text.contains('\x1b') && !text.contains("two\nlines"), "{text:?}");
         }
     });
 }
@@ -117,8 +105,7 @@ fn names_are_bytes_and_stay_text_in_our_output() {
 fn rename_can_refuse_to_replace_and_can_exchange() {
     sandbox(|| {
         let pool = Pool::small();
-        let rename =
-            |from, to, flags| renameat_with(CWD, pool.path(from), CWD, pool.path(to), flags);
+        let rename = |from, to, flags| renameat_with(CWD, pool.path(from), CWD, pool.path(to), flags);
         fs::create_dir_all(pool.path("parent/directory")).unwrap();
         fs::write(pool.path("parent/directory/inner"), "inner").unwrap();
         fs::write(pool.path("one"), "1").unwrap();
@@ -132,10 +119,7 @@ fn rename_can_refuse_to_replace_and_can_exchange() {
 
         pool.remount();
         let read = |name| fs::read_to_string(pool.path(name)).unwrap();
-        assert_eq!(
-            ["two", "parent/directory", "three/inner"].map(read),
-            ["1", "2", "inner"]
-        );
+        assert_eq!(["two", "parent/directory", "three/inner"].map(read), ["1", "2", "inner"]);
         let links = |name| fs::metadata(pool.path(name)).unwrap().nlink();
         assert_eq!(["", "parent"].map(links), [4, 2]);
         pool.unmount_and_check();
@@ -153,14 +137,7 @@ struct Handle {
 impl Handle {
     fn of(path: &Path) -> Self {
         let path = CString::new(path.as_os_str().as_bytes()).unwrap();
-        let (mut handle, mut mount) = (
-            Self {
-                length: 128,
-                kind: 0,
-                bytes: [0; 128],
-            },
-            0_i32,
-        );
+        let (mut handle, mut mount) = (Self { length: 128, kind: 0, bytes: [0; 128] }, 0_i32);
         // SAFETY: all three pointers outlive the call, and `length` is the room in `bytes`.
         let result = unsafe {
             libc::syscall(
@@ -180,12 +157,7 @@ impl Handle {
         let root = File::open(&pool.mountpoint)?;
         // SAFETY: `self` outlives the call, and nothing else owns the descriptor that it returns.
         unsafe {
-            match libc::syscall(
-                libc::SYS_open_by_handle_at,
-                root.as_raw_fd(),
-                &raw const *self,
-                libc::O_RDONLY,
-            ) {
+            match libc::syscall(libc::SYS_open_by_handle_at, root.as_raw_fd(), &raw const *self, libc::O_RDONLY) {
                 -1 => Err(io::Error::last_os_error()),
                 descriptor => Ok(File::from_raw_fd(descriptor as i32)),
             }
@@ -210,10 +182,7 @@ fn as_root_a_file_handle_outlives_the_kernels_cache() {
         // If a number were used again, the old handle would reach this file.
         fs::write(pool.path("successor"), "another").unwrap();
         assert_errno(doomed.open(&pool), libc::ESTALE);
-        assert_eq!(
-            io::read_to_string(file.open(&pool).unwrap()).unwrap(),
-            "by handle"
-        );
+        assert_eq!(io::read_to_string(file.open(&pool).unwrap()).unwrap(), "by handle");
         let directory = directory.open(&pool).unwrap();
         let path = fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd())).unwrap();
         assert_eq!(path, pool.path("renamed/inner"));

@@ -9,10 +9,7 @@ use std::process::Command;
 /// Real text to work on: this crate's own source.
 fn copy_source_to(directory: &Path) {
     let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
-    program("cp")
-        .arg("-r")
-        .args([&source, directory])
-        .succeeds();
+    program("cp").arg("-r").args([&source, directory]).succeeds();
 }
 
 #[test]
@@ -21,21 +18,9 @@ fn sqlite_in_wal_mode_takes_two_writers() {
         const TRANSACTIONS: usize = 150;
         let pool = Pool::small();
         let sql = |statements: &str| {
-            let options = [
-                "-batch",
-                "-bail",
-                "-init",
-                "/dev/null",
-                "-cmd",
-                ".timeout 120000",
-            ];
+            let options = ["-batch", "-bail", "-init", "/dev/null", "-cmd", ".timeout 120000"];
             let mut sqlite = program("sqlite3");
-            sqlite
-                .args(options)
-                .arg(pool.path("db"))
-                .arg(statements)
-                .succeeds()
-                .stdout
+            sqlite.args(options).arg(pool.path("db")).arg(statements).succeeds().stdout
         };
         assert_eq!(sql("PRAGMA journal_mode=WAL"), "wal\n");
         sql("CREATE TABLE rows(turn UNIQUE, filling); \
@@ -57,15 +42,8 @@ fn sqlite_in_wal_mode_takes_two_writers() {
 fn git(directory: &Path, arguments: &[&str]) -> String {
     let mut git = program("git");
     // A test run from a git hook inherits variables that point at the real repository.
-    git.env_clear()
-        .env("PATH", std::env::var_os("PATH").unwrap())
-        .env("GIT_CONFIG_NOSYSTEM", "1");
-    git.args([
-        "-c",
-        "user.name=test",
-        "-c",
-        "user.email=test@example.invalid",
-    ]);
+    git.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("GIT_CONFIG_NOSYSTEM", "1");
+    git.args(["-c", "user.name=test", "-c", "user.email=test@example.invalid"]);
     git.current_dir(directory).args(arguments).succeeds().stdout
 }
 
@@ -78,10 +56,7 @@ fn git_clones_collects_and_checks() {
         git(&origin, &["add", "."]);
         git(&origin, &["commit", "-m", "Start"]);
 
-        git(
-            &pool.mountpoint,
-            &["clone", "--no-local", origin.to_str().unwrap(), "clone"],
-        );
+        git(&pool.mountpoint, &["clone", "--no-local", origin.to_str().unwrap(), "clone"]);
         let clone = pool.path("clone");
         for turn in 0..5 {
             fs::write(clone.join("changing"), noise(turn, 200 * KIB)).unwrap();
@@ -103,14 +78,10 @@ fn tar_unpacks_and_packs_a_tree_exactly() {
         copy_source_to(&tree);
         fs::hard_link(tree.join("lib.rs"), tree.join("hard")).unwrap();
         symlink("../nowhere", tree.join("soft")).unwrap();
-        fs::File::create(tree.join("sparse"))
-            .unwrap()
-            .set_len(20 << 20)
-            .unwrap();
+        fs::File::create(tree.join("sparse")).unwrap().set_len(20 << 20).unwrap();
         let tar = |directory: &Path, action: &str, archive: &Path| {
             let mut tar = program("tar");
-            tar.current_dir(directory)
-                .args(["--format=posix", "--sparse", action, "--file"]);
+            tar.current_dir(directory).args(["--format=posix", "--sparse", action, "--file"]);
             tar.arg(archive).arg("tree").succeeds().text()
         };
         let (outside, inside) = (scratch("outside.tar"), pool.path("inside.tar"));
@@ -139,19 +110,10 @@ fn cargo_builds_a_program_that_runs_and_stays_fresh() {
             cargo.current_dir(&pool.mountpoint).succeeds().stderr
         };
         for answer in ["first", "second"] {
-            fs::write(
-                pool.path("src/main.rs"),
-                format!("fn main() {{ print!({answer:?}) }}"),
-            )
-            .unwrap();
+            fs::write(pool.path("src/main.rs"), format!("fn main() {{ print!({answer:?}) }}")).unwrap();
             assert!(build().contains("Compiling"));
             pool.remount();
-            assert_eq!(
-                Command::new(pool.path("target/debug/hello"))
-                    .succeeds()
-                    .stdout,
-                answer
-            );
+            assert_eq!(Command::new(pool.path("target/debug/hello")).succeeds().stdout, answer);
             assert!(!build().contains("Compiling"));
         }
     });

@@ -7,13 +7,8 @@ use std::os::unix::fs::FileExt;
 
 /// Overwrites a little of a block, as `locate` describes it, in its shard file.
 fn rot(block: &Value) {
-    let shard = File::options()
-        .write(true)
-        .open(block["shard"].as_str().unwrap())
-        .unwrap();
-    shard
-        .write_all_at(&noise(9, 64), number(&block["shard_offset"]) as u64 + 100)
-        .unwrap();
+    let shard = File::options().write(true).open(block["shard"].as_str().unwrap()).unwrap();
+    shard.write_all_at(&noise(9, 64), number(&block["shard_offset"]) as u64 + 100).unwrap();
 }
 
 #[test]
@@ -32,9 +27,7 @@ fn a_read_only_mount_writes_nothing_even_after_a_crash() {
         assert_eq!(pool.status()["read_only"], true);
         assert_errno(File::create(pool.path("new")), libc::EROFS);
         assert_errno(fs::remove_file(&samples[0].path), libc::EROFS);
-        pool.command("reshape")
-            .args(["--code", "groups:1x3"])
-            .is_refused();
+        pool.command("reshape").args(["--code", "groups:1x3"]).is_refused();
         pool.command("scrub").run();
         pool.unmount();
         batchfs("check").args(&pool.disks).exits_with(3);
@@ -74,13 +67,9 @@ fn files_written_degraded_regain_full_tolerance_after_replace() {
 
         let new = directories("new", 2);
         let id = pool.disk_status(&pool.disks[1])["id"].to_string();
-        pool.command("replace")
-            .args([&pool.disks[0], &new[0]])
-            .succeeds();
+        pool.command("replace").args([&pool.disks[0], &new[0]]).succeeds();
         pool.command("replace").arg(id).arg(&new[1]).succeeds();
-        pool.command("replace")
-            .args([&pool.disks[2], &pool.disks[2]])
-            .succeeds();
+        pool.command("replace").args([&pool.disks[2], &pool.disks[2]]).succeeds();
         pool.disks[..2].clone_from_slice(&new);
         assert_eq!(pool.status()["tolerance"], 3);
         pool.unmount_and_check();
@@ -136,9 +125,7 @@ fn a_rebuild_reads_at_most_3_6_bytes_for_each_byte() {
         let sample = Sample::write(pool.path("file"), 16 * 18 * MIB);
         pool.lose(&[7]);
         let (new, before) = (&directories("new", 1)[0], pool.total("read_bytes"));
-        pool.command("replace")
-            .args([&pool.disks[7], new])
-            .succeeds();
+        pool.command("replace").args([&pool.disks[7], new]).succeeds();
         let read = pool.total("read_bytes") - before;
         let rebuilt = disk_use(&[new.join("data")]);
         let ratio = read as f64 / rebuilt as f64;
@@ -153,11 +140,7 @@ fn a_rebuild_reads_at_most_3_6_bytes_for_each_byte() {
 /// The share that is done of the running scrub.
 fn scrub_progress(pool: &Pool) -> Option<f64> {
     let status = pool.status();
-    let job = status["jobs"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .find(|job| job["name"] == "scrub")?;
+    let job = status["jobs"].as_array().unwrap().iter().find(|job| job["name"] == "scrub")?;
     Some(number(&job["done_bytes"]) as f64 / number(&job["total_bytes"]).max(1) as f64)
 }
 
@@ -177,10 +160,7 @@ fn a_scrub_resumes_after_a_restart() {
         let read = pool.total("read_bytes");
         println!("after the restart, the scrub read {read} of {whole} bytes");
         assert!(read > 0, "the scrub did not resume");
-        assert!(
-            read < whole * 9 / 10,
-            "the scrub started again from the beginning"
-        );
+        assert!(read < whole * 9 / 10, "the scrub started again from the beginning");
         pool.unmount_and_check();
     });
 }
@@ -192,18 +172,10 @@ fn a_rebuild_shows_in_the_status_and_resumes_after_a_crash() {
         let sample = Sample::write(pool.path("file"), 600 * MIB);
         pool.lose(&[0]);
         let (pid, new) = (pool.pid(), directories("new", 1).remove(0));
-        pool.command("replace")
-            .args([&pool.disks[0], &new])
-            .arg("--background")
-            .succeeds();
+        pool.command("replace").args([&pool.disks[0], &new]).arg("--background").succeeds();
         pool.disks[0] = new.clone();
         // The time left is known once the first segment is done.
-        while !pool
-            .command("status")
-            .exits_with(3)
-            .stdout
-            .contains(" left")
-        {}
+        while !pool.command("status").exits_with(3).stdout.contains(" left") {}
         pool.kill(pid);
         let rebuilt = || disk_use(&[new.join("data")]);
         assert!(rebuilt() < 150 * MIB, "the rebuild ended before the crash");
@@ -228,15 +200,10 @@ fn damage_is_healed_and_its_count_outlasts_a_restart() {
 
         pool.mount();
         pool.command("scrub").succeeds();
-        let errors =
-            |disk: &std::path::PathBuf| number(&pool.disk_status(disk)["errors"]["checksum"]);
+        let errors = |disk: &std::path::PathBuf| number(&pool.disk_status(disk)["errors"]["checksum"]);
         let counts: Vec<_> = pool.disks.iter().map(errors).collect();
         for (disk, &count) in pool.disks.iter().zip(&counts) {
-            assert_eq!(
-                count > 0,
-                disk.to_str() == block["disk"].as_str(),
-                "{counts:?}"
-            );
+            assert_eq!(count > 0, disk.to_str() == block["disk"].as_str(), "{counts:?}");
         }
         pool.unmount_and_check();
         pool.mount();
@@ -263,10 +230,7 @@ fn scrub_and_check_name_the_files_that_are_lost() {
         let scrubbed = pool.command("scrub").is_refused();
         for report in [checked, scrubbed] {
             let text = report.mentions("photos/ruined").text();
-            assert!(
-                !text.contains("spared") && !text.contains("ruined\n"),
-                "{report}"
-            );
+            assert!(!text.contains("spared") && !text.contains("ruined\n"), "{report}");
         }
         assert!(!lost.is_readable());
         spared.verify();

@@ -14,10 +14,7 @@ fn settles(pool: &Pool, live: usize) {
     let ratio = || disk_use(&pool.disks) as f64 * RATE / live as f64;
     within(30, || {
         let ratio = ratio();
-        holds(
-            ratio <= 1.3,
-            format!("disk use is {ratio:.2} times live data over the rate"),
-        )
+        holds(ratio <= 1.3, format!("disk use is {ratio:.2} times live data over the rate"))
     });
     // Data that is still in memory would flatter the figure.
     pool.remount();
@@ -76,11 +73,7 @@ fn small_fsynced_appends_end_up_compact() {
         pool.create(&[]);
         pool.mount();
         let (path, expected) = (pool.path("log"), noise(1, 100 * MIB));
-        let mut file = File::options()
-            .append(true)
-            .create(true)
-            .open(&path)
-            .unwrap();
+        let mut file = File::options().append(true).create(true).open(&path).unwrap();
         for record in expected.chunks(10_000) {
             file.write_all(record).unwrap();
             file.sync_data().unwrap();
@@ -99,11 +92,7 @@ fn df_forecasts(pool: Pool) {
     let later = pool.available();
     let written = pool.fill();
     for (forecast, real) in [(when_empty, written + 100 * MIB), (later, written)] {
-        println!(
-            "df forecast {} MiB, and {} MiB fitted",
-            forecast / MIB,
-            real / MIB
-        );
+        println!("df forecast {} MiB, and {} MiB fitted", forecast / MIB, real / MIB);
         assert!(forecast.abs_diff(real) <= real / 20);
     }
 }
@@ -119,9 +108,7 @@ fn df_forecasts_what_fits_when_directories_share_a_device() {
         // Two devices, of which the smaller holds more directories and so sets the limit.
         tmpfs(&scratch("small"), 400);
         tmpfs(&scratch("large"), 500);
-        df_forecasts(Pool::of(
-            [directories("small/disk", 4), directories("large/disk", 2)].concat(),
-        ));
+        df_forecasts(Pool::of([directories("small/disk", 4), directories("large/disk", 2)].concat()));
     });
 }
 
@@ -141,31 +128,17 @@ fn a_full_pool_gives_enospc_and_can_be_emptied_again() {
         pool.mount();
         pool.verify_fill(written);
         large.verify();
-        File::options()
-            .write(true)
-            .open(&large.path)
-            .unwrap()
-            .set_len(0)
-            .unwrap();
+        File::options().write(true).open(&large.path).unwrap().set_len(0).unwrap();
         // These share their segments with files that stay, so only the cleaner can free them.
         for pair in small.chunks(2) {
             fs::remove_file(&pair[1].path).unwrap();
         }
-        within(30, || {
-            holds(
-                pool.available() >= 20 * MIB,
-                format!("{} bytes free", pool.available()),
-            )
-        });
+        within(30, || holds(pool.available() >= 20 * MIB, format!("{} bytes free", pool.available())));
         let again = Sample::write(pool.path("again"), 18 * MIB);
 
         pool.remount();
         pool.verify_fill(written);
-        small
-            .iter()
-            .step_by(2)
-            .chain([&again])
-            .for_each(Sample::verify);
+        small.iter().step_by(2).chain([&again]).for_each(Sample::verify);
         pool.unmount_and_check();
     });
 }
@@ -183,18 +156,13 @@ fn one_disk_filled_from_outside_gives_enospc_and_damages_nothing() {
         assert_errno(fs::write(&intruder, vec![1; 32 * MIB]), libc::ENOSPC);
 
         let written = pool.fill();
-        assert!(
-            written < 32 * MIB,
-            "{written} bytes were stored without the full disk"
-        );
+        assert!(written < 32 * MIB, "{written} bytes were stored without the full disk");
         pool.remount();
         fs::remove_file(&doomed.path).unwrap();
         samples.iter().for_each(Sample::verify);
 
         fs::remove_file(intruder).unwrap();
-        within(30, || {
-            holds(pool.available() > 20 * MIB, "the freed space is not seen")
-        });
+        within(30, || holds(pool.available() > 20 * MIB, "the freed space is not seen"));
         let later = Sample::write(pool.path("later"), 10 * MIB);
         pool.command("scrub").succeeds();
         pool.lose(&[1, 2]);

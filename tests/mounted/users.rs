@@ -11,10 +11,7 @@ use std::process::Command;
 const OWNER: User = User::new(1);
 const STRANGER: User = User::new(65534);
 const TEAM: u32 = 4242;
-const MEMBER: User = User {
-    groups: &[TEAM],
-    ..User::new(4243)
-};
+const MEMBER: User = User { groups: &[TEAM], ..User::new(4243) };
 
 fn chmod(path: &Path, mode: u32) {
     fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
@@ -43,11 +40,7 @@ fn public_binary() -> PathBuf {
 fn as_root_allow_other_enforces_permissions() {
     sandbox(|| {
         let pool = shared_pool();
-        let (private, public, closed) = (
-            pool.path("private"),
-            pool.path("public"),
-            pool.path("closed"),
-        );
+        let (private, public, closed) = (pool.path("private"), pool.path("public"), pool.path("closed"));
         OWNER.does(|| {
             fs::create_dir(&closed).unwrap();
             for path in [&private, &public, &closed.join("file")] {
@@ -69,11 +62,7 @@ fn as_root_allow_other_enforces_permissions() {
 
         chmod(&public, 0o6777);
         STRANGER.does(|| fs::write(&public, "changed").unwrap());
-        assert_eq!(
-            mode(&public),
-            0o777,
-            "a stranger's write must clear setuid and setgid"
-        );
+        assert_eq!(mode(&public), 0o777, "a stranger's write must clear setuid and setgid");
     });
 }
 
@@ -95,10 +84,7 @@ fn as_root_secondary_groups_and_setgid_directories_apply() {
 
         pool.remount();
         let group = |name| fs::metadata(pool.path(name)).unwrap().gid();
-        assert_eq!(
-            ["team/file", "team/directory", "elsewhere"].map(group),
-            [TEAM, TEAM, MEMBER.gid]
-        );
+        assert_eq!(["team/file", "team/directory", "elsewhere"].map(group), [TEAM, TEAM, MEMBER.gid]);
         assert_eq!(mode(&team.join("directory")) & 0o2000, 0o2000);
         assert_eq!(mode(&team.join("file")), 0o2755);
     });
@@ -119,14 +105,7 @@ fn acl(owner: u16, mask: u16) -> Vec<u8> {
     ];
     let mut bytes = 2_u32.to_le_bytes().to_vec();
     for (tag, permissions, id) in entries {
-        bytes.extend(
-            [
-                &tag.to_le_bytes()[..],
-                &permissions.to_le_bytes(),
-                &id.to_le_bytes(),
-            ]
-            .concat(),
-        );
+        bytes.extend([&tag.to_le_bytes()[..], &permissions.to_le_bytes(), &id.to_le_bytes()].concat());
     }
     bytes
 }
@@ -141,11 +120,7 @@ fn stored_acl(path: &Path, kind: &str) -> Vec<u8> {
 fn as_root_acls_grant_access_and_defaults_are_inherited() {
     sandbox(|| {
         let pool = shared_pool();
-        let (top, file, inner) = (
-            pool.path("top"),
-            pool.path("top/file"),
-            pool.path("top/inner"),
-        );
+        let (top, file, inner) = (pool.path("top"), pool.path("top/file"), pool.path("top/inner"));
         fs::create_dir(&top).unwrap();
         for kind in [ACCESS_ACL, DEFAULT_ACL] {
             setxattr(&top, kind, &acl(7, 7), XattrFlags::empty()).unwrap();
@@ -156,10 +131,7 @@ fn as_root_acls_grant_access_and_defaults_are_inherited() {
         pool.unmount();
         pool.mount_with("allow_other");
         // A default ACL takes the place of the umask.
-        assert_eq!(
-            [&top, &file, &inner].map(|path| mode(path)),
-            [0o770, 0o660, 0o770]
-        );
+        assert_eq!([&top, &file, &inner].map(|path| mode(path)), [0o770, 0o660, 0o770]);
         assert_eq!(stored_acl(&file, ACCESS_ACL), acl(6, 6));
         assert_eq!(stored_acl(&inner, DEFAULT_ACL), acl(7, 7));
         MEMBER.does(|| fs::write(&file, "changed").unwrap());
@@ -176,27 +148,17 @@ fn as_root_acls_grant_access_and_defaults_are_inherited() {
 
 fn assert_shut_out(binary: &Path, pool: &Pool) {
     let shards = files_under(&pool.disks[0]);
-    assert!(
-        shards
-            .iter()
-            .any(|path| path.starts_with(pool.disks[0].join("data")))
-    );
+    assert!(shards.iter().any(|path| path.starts_with(pool.disks[0].join("data"))));
     let spare = &directories("spare", 1)[0];
     STRANGER.does(|| {
         let control = |subcommand: &str, arguments: &[&Path]| {
-            Command::new(binary)
-                .arg(subcommand)
-                .arg(&pool.mountpoint)
-                .args(arguments)
-                .is_refused()
+            Command::new(binary).arg(subcommand).arg(&pool.mountpoint).args(arguments).is_refused()
         };
         control("scrub", &[]);
         control("add", &[spare]);
         control("replace", &[&pool.disks[0], spare]);
         control("unmount", &[]);
-        shards
-            .iter()
-            .for_each(|shard| assert!(File::open(shard).is_err(), "{shard:?}"));
+        shards.iter().for_each(|shard| assert!(File::open(shard).is_err(), "{shard:?}"));
     });
     assert_eq!(fs::read_dir(spare).unwrap().count(), 0);
     assert_eq!(mounts_at(&pool.mountpoint), ["fuse.batchfs"]);
@@ -218,20 +180,9 @@ fn give_the_owner_a_fuse_device() {
     let node = scratch("dev/fuse");
     tmpfs(&scratch("dev"), 1);
     let device = fs::metadata("/dev/fuse").unwrap().rdev();
-    mknodat(
-        CWD,
-        &node,
-        FileType::CharacterDevice,
-        Mode::RUSR | Mode::WUSR,
-        device,
-    )
-    .unwrap();
+    mknodat(CWD, &node, FileType::CharacterDevice, Mode::RUSR | Mode::WUSR, device).unwrap();
     chown(&node, Some(OWNER.uid), None).unwrap();
-    program("mount")
-        .arg("--bind")
-        .arg(&node)
-        .arg("/dev/fuse")
-        .succeeds();
+    program("mount").arg("--bind").arg(&node).arg("/dev/fuse").succeeds();
 }
 
 #[test]
@@ -240,11 +191,7 @@ fn as_root_an_ordinary_user_runs_the_demo_and_owns_a_pool() {
         require_root();
         program("fusermount3").arg("--version").succeeds();
         give_the_owner_a_fuse_device();
-        let (binary, pool, home) = (
-            public_binary(),
-            Pool::of(directories("disk", 6)),
-            directories("home", 1),
-        );
+        let (binary, pool, home) = (public_binary(), Pool::of(directories("disk", 6)), directories("home", 1));
         for directory in pool.disks.iter().chain([&pool.mountpoint, &home[0]]) {
             chown(directory, Some(OWNER.uid), Some(OWNER.gid)).unwrap();
         }
@@ -254,12 +201,7 @@ fn as_root_an_ordinary_user_runs_the_demo_and_owns_a_pool() {
             command.envs([("HOME", &home[0]), ("TMPDIR", &home[0])]);
             command
         };
-        let mount = || {
-            command("mount")
-                .args(&pool.disks)
-                .arg(&pool.mountpoint)
-                .succeeds()
-        };
+        let mount = || command("mount").args(&pool.disks).arg(&pool.mountpoint).succeeds();
 
         let sample = OWNER.does(|| {
             command("demo").succeeds();

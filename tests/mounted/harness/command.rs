@@ -36,16 +36,8 @@ pub struct Outcome {
 
 impl fmt::Display for Outcome {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self {
-            command,
-            code,
-            stdout,
-            stderr,
-        } = self;
-        write!(
-            formatter,
-            "{command:.400}\nexit: {code:?}\n{stdout:.6000}\n{stderr:.6000}"
-        )
+        let Self { command, code, stdout, stderr } = self;
+        write!(formatter, "{command:.400}\nexit: {code:?}\n{stdout:.6000}\n{stderr:.6000}")
     }
 }
 
@@ -90,10 +82,7 @@ pub trait Run {
     fn is_refused(&mut self) -> Outcome {
         let outcome = self.run();
         let orderly = !matches!(outcome.code, None | Some(0 | 101));
-        assert!(
-            orderly && !outcome.stderr.is_empty(),
-            "expected a refusal from {outcome}"
-        );
+        assert!(orderly && !outcome.stderr.is_empty(), "expected a refusal from {outcome}");
         outcome
     }
 }
@@ -104,11 +93,6 @@ impl Run for Command {
         let output = self.stdin(Stdio::null()).output();
         let output = output.unwrap_or_else(|error| panic!("{command}: {error}"));
         let text = |bytes| String::from_utf8(bytes).expect("the output is not UTF-8");
-        Outcome {
-            code: output.status.code(),
-            stdout: text(output.stdout),
-            stderr: text(output.stderr),
-            command,
-        }
+        Outcome { code: output.status.code(), stdout: text(output.stdout), stderr: text(output.stderr), command }
     }
 }

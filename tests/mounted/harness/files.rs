@@ -19,10 +19,7 @@ pub fn noise(seed: u64, length: usize) -> Vec<u8> {
 #[track_caller]
 pub fn assert_same(found: &[u8], expected: &[u8]) {
     if found != expected {
-        let first = found
-            .iter()
-            .zip(expected)
-            .position(|(one, other)| one != other);
+        let first = found.iter().zip(expected).position(|(one, other)| one != other);
         let (found, expected) = (found.len(), expected.len());
         panic!("{found} bytes for {expected} expected; first difference at {first:?}");
     }
@@ -46,24 +43,14 @@ impl Sample {
     pub fn write_unsynced(path: PathBuf, length: usize) -> Self {
         let sample = Self { path, length };
         let mut file = File::create(&sample.path).unwrap();
-        sample
-            .pieces()
-            .for_each(|piece| file.write_all(&piece).unwrap());
+        sample.pieces().for_each(|piece| file.write_all(&piece).unwrap());
         sample
     }
 
     /// One large file and small ones of awkward sizes, in a new directory.
     pub fn assortment(directory: PathBuf, large_mebibytes: usize) -> Vec<Self> {
         fs::create_dir(&directory).unwrap();
-        let lengths = [
-            0,
-            1,
-            4095,
-            4097,
-            70 * KIB,
-            MIB + 1,
-            large_mebibytes * MIB + 17,
-        ];
+        let lengths = [0, 1, 4095, 4097, 70 * KIB, MIB + 1, large_mebibytes * MIB + 17];
         let write = |length| Self::write(directory.join(format!("sample-{length}")), length);
         lengths.map(write).into()
     }
@@ -80,11 +67,7 @@ impl Sample {
     pub fn is_readable(&self) -> bool {
         let path = &self.path;
         let mut file = File::open(path).unwrap_or_else(|error| panic!("{path:?}: {error}"));
-        assert_eq!(
-            file.metadata().unwrap().len(),
-            self.length as u64,
-            "{path:?}"
-        );
+        assert_eq!(file.metadata().unwrap().len(), self.length as u64, "{path:?}");
         super::drop_cached_pages(&file);
         self.pieces().all(|expected| {
             let mut found = vec![0; expected.len()];
@@ -123,25 +106,19 @@ fn walk(directory: &Path) -> Vec<(PathBuf, Metadata)> {
 }
 
 pub fn files_under(directory: &Path) -> Vec<PathBuf> {
-    let files = walk(directory)
-        .into_iter()
-        .filter(|(_, metadata)| metadata.is_file());
+    let files = walk(directory).into_iter().filter(|(_, metadata)| metadata.is_file());
     files.map(|(path, _)| path).collect()
 }
 
 /// The bytes that some directories occupy, as `du` counts them.
 pub fn disk_use(directories: &[PathBuf]) -> usize {
     let entries = directories.iter().flat_map(|directory| walk(directory));
-    entries
-        .map(|(_, metadata)| metadata.blocks() as usize * 512)
-        .sum()
+    entries.map(|(_, metadata)| metadata.blocks() as usize * 512).sum()
 }
 
 /// Differs after any write to the directories, even one that puts the same bytes back.
 pub fn snapshot(directories: &[PathBuf]) -> BTreeMap<PathBuf, u64> {
-    let roots = directories
-        .iter()
-        .map(|root| (root.clone(), fs::metadata(root).unwrap()));
+    let roots = directories.iter().map(|root| (root.clone(), fs::metadata(root).unwrap()));
     let entries = directories.iter().flat_map(|directory| walk(directory));
     let fingerprint = |(path, metadata): (PathBuf, Metadata)| {
         let contents = metadata.is_file().then(|| fs::read(&path).unwrap());

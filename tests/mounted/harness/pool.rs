@@ -8,18 +8,14 @@ use std::process::Command;
 
 /// New, empty directories named `PREFIX000` and up.
 pub fn directories(prefix: &str, count: usize) -> Vec<PathBuf> {
-    let paths: Vec<_> = (0..count)
-        .map(|index| scratch(format!("{prefix}{index:03}")))
-        .collect();
+    let paths: Vec<_> = (0..count).map(|index| scratch(format!("{prefix}{index:03}"))).collect();
     paths.iter().for_each(|path| fs::create_dir(path).unwrap());
     paths
 }
 
 #[track_caller]
 pub fn number(value: &Value) -> usize {
-    value
-        .as_u64()
-        .unwrap_or_else(|| panic!("{value} is not a count")) as usize
+    value.as_u64().unwrap_or_else(|| panic!("{value} is not a count")) as usize
 }
 
 pub struct Pool {
@@ -38,10 +34,7 @@ impl Pool {
     /// Like [`Pool::of`], with each disk a device of its own, of the given MiB.
     pub fn of_tmpfs(sizes: &[usize]) -> Self {
         let disks = directories("disk", sizes.len());
-        disks
-            .iter()
-            .zip(sizes)
-            .for_each(|(disk, &size)| tmpfs(disk, size));
+        disks.iter().zip(sizes).for_each(|(disk, &size)| tmpfs(disk, size));
         Self::of(disks)
     }
 
@@ -154,9 +147,7 @@ impl Pool {
         let status = self.status();
         let mut disks = status["disks"].as_array().unwrap().iter();
         let found = disks.find(|entry| entry["path"].as_str() == disk.to_str());
-        found
-            .unwrap_or_else(|| panic!("no {disk:?} in {status}"))
-            .clone()
+        found.unwrap_or_else(|| panic!("no {disk:?} in {status}")).clone()
     }
 
     /// The sum of one counter over the disks.
@@ -206,10 +197,7 @@ impl Pool {
 
     /// The path and contents of one of the files that [`Pool::fill`] writes.
     pub fn filler(&self, index: usize) -> (PathBuf, Vec<u8>) {
-        (
-            self.path(format!("filler-{index}")),
-            super::noise(index as u64, super::MIB),
-        )
+        (self.path(format!("filler-{index}")), super::noise(index as u64, super::MIB))
     }
 
     /// Verifies the files of a [`Pool::fill`] that stored `bytes`.

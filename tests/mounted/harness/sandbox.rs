@@ -28,21 +28,12 @@ static UNSHARE: LazyLock<Option<Vec<&str>>> = LazyLock::new(|| {
     if !is_root() {
         arguments.push("--map-root-user");
     }
-    let trial = Command::new("unshare")
-        .args(&arguments)
-        .arg("true")
-        .output();
-    trial
-        .is_ok_and(|trial| trial.status.success())
-        .then_some(arguments)
+    let trial = Command::new("unshare").args(&arguments).arg("true").output();
+    trial.is_ok_and(|trial| trial.status.success()).then_some(arguments)
 });
 
 pub fn sandbox(body: fn()) {
-    if env::var_os(SCRATCH).is_some() {
-        supervise(body)
-    } else {
-        start_again()
-    }
+    if env::var_os(SCRATCH).is_some() { supervise(body) } else { start_again() }
 }
 
 /// A path in this test's own directory.
@@ -59,10 +50,7 @@ pub fn require_mounts() {
 }
 
 pub fn require_root() {
-    assert!(
-        is_root(),
-        "this test needs root; `--skip as_root` leaves such tests out"
-    );
+    assert!(is_root(), "this test needs root; `--skip as_root` leaves such tests out");
 }
 
 fn start_again() {
@@ -123,10 +111,7 @@ fn supervise(body: fn()) -> ! {
     let passed = test.is_finished() && test.join().is_ok();
 
     system::kill_descendants();
-    mounts_under(&scratch(""))
-        .iter()
-        .rev()
-        .for_each(|path| system::detach(path));
+    mounts_under(&scratch("")).iter().rev().for_each(|path| system::detach(path));
     if interrupted() {
         // The same signal has ended the process that would have done this.
         let _ = fs::remove_dir_all(scratch(""));

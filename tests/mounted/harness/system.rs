@@ -33,10 +33,7 @@ pub fn is_root() -> bool {
 }
 
 pub fn signal(pid: i32, signal: i32) {
-    assert!(
-        children().contains(&pid),
-        "process {pid} is not this test's"
-    );
+    assert!(children().contains(&pid), "process {pid} is not this test's");
     // SAFETY: kill takes no pointers.
     assert_eq!(unsafe { libc::kill(pid, signal) }, 0);
 }
@@ -67,11 +64,7 @@ fn children() -> Vec<i32> {
         let parent: u32 = stat.rsplit_once(") ")?.1.split(' ').nth(1)?.parse().ok()?;
         (parent == std::process::id()).then_some(pid)
     };
-    fs::read_dir("/proc")
-        .unwrap()
-        .flatten()
-        .filter_map(child)
-        .collect()
+    fs::read_dir("/proc").unwrap().flatten().filter_map(child).collect()
 }
 
 /// Each round orphans the next generation, which then becomes ours.
@@ -97,10 +90,7 @@ fn mounts() -> Vec<(PathBuf, String)> {
         let path = unescape(fields.next()?);
         Some((path, String::from_utf8_lossy(fields.next()?).into_owned()))
     };
-    table
-        .split(|&byte| byte == b'\n')
-        .filter_map(mount)
-        .collect()
+    table.split(|&byte| byte == b'\n').filter_map(mount).collect()
 }
 
 /// The mount table writes a space, tab, newline or backslash as three octal digits.
@@ -133,10 +123,7 @@ fn try_detach(mountpoint: &Path) -> bool {
 
 pub(super) fn detach(mountpoint: &Path) {
     if !try_detach(mountpoint) {
-        let _ = Command::new("fusermount3")
-            .arg("-uz")
-            .arg(mountpoint)
-            .status();
+        let _ = Command::new("fusermount3").arg("-uz").arg(mountpoint).status();
     }
 }
 
@@ -157,10 +144,7 @@ pub fn tmpfs(directory: &Path, mebibytes: usize) {
     fs::create_dir_all(directory).unwrap();
     let options = format!("size={mebibytes}m,mode=755");
     let mut mount = program("mount");
-    mount
-        .args(["-t", "tmpfs", "-o", &options, "tmpfs"])
-        .arg(directory)
-        .succeeds();
+    mount.args(["-t", "tmpfs", "-o", &options, "tmpfs"]).arg(directory).succeeds();
 }
 
 #[derive(Clone, Copy)]
@@ -172,11 +156,7 @@ pub struct User {
 
 impl User {
     pub const fn new(id: u32) -> Self {
-        Self {
-            uid: id,
-            gid: id,
-            groups: &[],
-        }
+        Self { uid: id, gid: id, groups: &[] }
     }
 
     /// Runs `action`, and any program that it starts, as this user.
@@ -206,14 +186,7 @@ pub fn own_dev(devices: &[&str]) {
     tmpfs(&dev, 1);
     for name in devices {
         File::create(dev.join(name)).unwrap();
-        program("mount")
-            .arg("--bind")
-            .args([Path::new("/dev").join(name), dev.join(name)])
-            .succeeds();
+        program("mount").arg("--bind").args([Path::new("/dev").join(name), dev.join(name)]).succeeds();
     }
-    program("mount")
-        .arg("--rbind")
-        .arg(dev)
-        .arg("/dev")
-        .succeeds();
+    program("mount").arg("--rbind").arg(dev).arg("/dev").succeeds();
 }
