@@ -91,6 +91,7 @@ impl Job {
             Response::Finished(outcome) => outcome,
             Response::Started { ticket, warning } => {
                 warning.inspect(|warning| log::warn!("{warning}"));
+                announce(&mut client, request)?;
                 if self.background {
                     say(format_args!("The {name} goes on in the background; `batchfs status` shows its progress."))?;
                     return Ok(ExitCode::SUCCESS);
@@ -119,6 +120,26 @@ impl Job {
         } else {
             EXIT_FAILED
         }))
+    }
+}
+
+/// Says what a change that was accepted means from now on.
+fn announce(client: &mut Client, request: &Request) -> Result<()> {
+    match request {
+        Request::Replace(old, new) if old.absolute == *new => Ok(()),
+        Request::Add(_) | Request::Replace(..) => {
+            say("From now on the mount command, or fstab, must name the new directories too.")
+        }
+        Request::Reshape { .. } => {
+            let report = client.status()?.report;
+            let tolerance = report.layouts.iter().find(|layout| layout.current).map_or(0, |layout| layout.tolerance);
+            let losses = count(tolerance, "disk");
+            say(format_args!(
+                "The new layout is {} with {} MDS, which survives the loss of any {losses}.",
+                report.code, report.mds
+            ))
+        }
+        _ => Ok(()),
     }
 }
 

@@ -81,6 +81,12 @@ pub(super) fn prepare_mountpoint(mountpoint: &Path) -> Result<PathBuf> {
     let real = mountpoint
         .canonicalize()
         .map_err(|error| Error::from(error).during(format!("the mountpoint {}", shown(mountpoint))))?;
+    if real.join(pool::label::CONFIRMED).exists() && real.join(pool::label::PROPOSED).exists() {
+        return Err(Error::refused(format!(
+            "the mountpoint {} is a disk of a pool; give the mountpoint after the disks",
+            shown(mountpoint)
+        )));
+    }
     if real.is_dir() {
         Ok(real)
     } else {

@@ -63,7 +63,7 @@ fn render(status: &Status) -> String {
     let report = &status.report;
     let (space, reads) = (report.space, report.reads);
     let mut survives =
-        format!("{} more lost (of {} when whole)", count(report.tolerance, "disk"), report.full_tolerance);
+        format!("{} (of {} when whole)", count(report.tolerance, "more lost disk"), report.full_tolerance);
     survives.extend(report.domain_tolerance.map(|domains| format!(", or {}", count(domains, "whole domain"))));
     let mut lines = vec![
         ("pool", format!("{} on {}", report.pool, status.mountpoint)),
@@ -82,7 +82,9 @@ fn render(status: &Status) -> String {
     lines.extend(report.jobs.iter().map(|job| ("job", describe_job(job))));
     lines.extend(status.advice.iter().map(|advice| ("next", advice.clone())));
 
-    let mut rows = vec![["ID", "DISK", "STATE", "HOLDS", "READ", "WRITE", "CKSUM", "HUNG"].map(String::from).to_vec()];
+    let mut rows = vec![
+        ["ID", "DISK", "STATE", "HOLDS", "READ-ERR", "WRITE-ERR", "CKSUM-ERR", "TIMEOUTS"].map(String::from).to_vec(),
+    ];
     rows.extend(report.disks.iter().map(disk_row));
     let head: String = lines.iter().map(|(name, text)| format!("{name:>9}: {text}\n")).collect();
     format!("{head}\n{}", table(&rows, &[0, 3, 4, 5, 6, 7]))

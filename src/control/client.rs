@@ -73,9 +73,9 @@ impl Client {
         match receive(&mut self.0) {
             Ok(Response::Refused(cause)) => Err(Error::refused(cause)),
             Ok(response) => Ok(response),
-            Err(error) => Err(Error::new(
+            Err(_) => Err(Error::new(
                 libc::ENOTCONN,
-                format!("the daemon stopped before it answered ({error}); a job under way resumes at the next mount"),
+                "the pool was unmounted, or its daemon died; a job under way resumes at the next mount",
             )),
         }
     }

@@ -129,7 +129,7 @@ impl<T> Pending<T> {
 }
 
 fn out_of_service() -> io::Error {
-    io::Error::new(ErrorKind::TimedOut, "the disk is out of service")
+    io::Error::new(ErrorKind::TimedOut, "the disk has failed or does not answer")
 }
 
 impl Drive {

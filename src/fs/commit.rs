@@ -39,7 +39,11 @@ impl Fs {
         if due { self.commit() } else { Ok(()) }
     }
 
-    fn commit_as(&self, mut checkpoint: bool) -> Result<()> {
+    fn commit_as(&self, checkpoint: bool) -> Result<()> {
+        self.store_changes(checkpoint).inspect(|()| *self.upkeep.commit_failure.lock() = None)
+    }
+
+    fn store_changes(&self, mut checkpoint: bool) -> Result<()> {
         if self.pool.options.read_only {
             return Ok(());
         }
@@ -67,6 +71,7 @@ impl Fs {
                     self.state.write().tree.thaw(run);
                     drop(snapshot);
                     log.collect();
+                    self.state.write().refresh();
                     return Ok(());
                 }
             }

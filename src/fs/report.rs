@@ -13,6 +13,9 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::time::Instant;
 
+/// The scheduler acts on a first slow read; a person should not be told to.
+const READS_TO_JUDGE: u64 = 4;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Health {
@@ -80,6 +83,8 @@ pub(crate) struct Report {
     pub domain_tolerance: Option<usize>,
     /// Whether some bytes are known to be beyond repair.
     pub has_losses: bool,
+    /// Why changes cannot be made durable at present.
+    pub commit_failure: Option<String>,
     pub code: String,
     pub mds: usize,
     pub placement: String,
@@ -132,7 +137,7 @@ impl Fs {
                 Some(gauge) if gauge.condition != Condition::Online => gauge.condition.name(),
                 _ if !member.stays() => "leaving",
                 _ if held.missing > 0 => "catching-up",
-                Some(gauge) if pool.is_slow(&gauge) => "slow",
+                Some(gauge) if gauge.reads >= READS_TO_JUDGE && pool.is_slow(&gauge) => "slow",
                 _ => "online",
             };
             let gauge = gauge.unwrap_or_default();
@@ -175,9 +180,11 @@ impl Fs {
         };
         let unwritable = !pool.options.read_only && pool.check_writable().is_err();
         let has_losses = self.has_gap || self.has_losses();
+        let commit_failure = self.upkeep.commit_failure.lock().clone();
         let state = if pool.readable_margin() < 0 || unwritable || self.has_gap {
             Health::Failed
         } else if has_losses
+            || commit_failure.is_some()
             || disks
                 .iter()
                 .any(|disk| disk.missing_shards > 0 || !["online", "slow", "leaving"].contains(&disk.state.as_str()))
@@ -194,6 +201,7 @@ impl Fs {
             full_tolerance: pool.margin(|_, _| false) as usize,
             domain_tolerance: pool.domain_margin(lost),
             has_losses,
+            commit_failure,
             code: policy.shape.layout.spec.clone(),
             mds: policy.shape.layout.code.mds_parities(),
             placement: if policy.placement == Placement::Fixed { "fixed" } else { "spread" }.into(),

@@ -3,7 +3,7 @@
 use super::merge::Merge;
 use super::mirror::Shelf;
 use super::run::Run;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Result, encode};
 use std::sync::Arc;
 
 /// Merging fewer runs than this at a time would rewrite the same records too often.
@@ -41,12 +41,25 @@ impl Compaction {
         Some(Self { shelf: Arc::clone(shelf), oldest: range.end == runs.len(), inputs: runs[range].to_vec() })
     }
 
+    /// The size of the merged run's leaves, found by merging without writing.
+    fn merged_bytes(&self) -> Result<u64> {
+        let (mut merge, mut bytes) = (Merge::new(std::iter::empty(), &self.inputs, None)?, 0);
+        while let Some((key, value)) = merge.peek() {
+            if value.is_some() || !self.oldest {
+                bytes += (encode(&key).len() + 2 + value.map_or(0, <[u8]>::len)) as u64;
+            }
+            merge.advance()?;
+        }
+        Ok(bytes)
+    }
+
     /// Writes the merged run to the mirrors that have room. It holds no lock, so commits go on.
     pub(crate) fn run(&self) -> Result<Option<Arc<Run>>> {
         let pool = &self.shelf.pool;
-        let needed: u64 = self.inputs.iter().map(|run| run.bytes().saturating_sub(run.record.churn)).sum();
         let mirrors: Vec<_> = pool.roster().mirrors.iter().filter_map(|&disk| pool.seat(disk)).collect();
-        if mirrors.iter().any(|seat| seat.drive.space().is_some_and(|(_, space)| space.free < needed)) {
+        let free = mirrors.iter().filter_map(|seat| seat.drive.space()).map(|(_, space)| space.free).min().unwrap_or(0);
+        // After many deletions the result is far smaller than the inputs, and most needed.
+        if self.inputs.iter().map(|run| run.bytes()).sum::<u64>() > free / 2 && self.merged_bytes()? > free / 4 * 3 {
             return Err(Error::new(libc::ENOSPC, "no room to compact the metadata"));
         }
         match Run::write(&self.shelf, &mirrors, Merge::new(std::iter::empty(), &self.inputs, None)?, self.oldest)? {

@@ -8,7 +8,7 @@ use super::{Pool, Seat, Segment};
 use crate::base::error::{Error, Result};
 use crate::code::{self, Recipe};
 use crate::disk::frame::{UNIT, Verified};
-use crate::disk::{Gauge, Lane};
+use crate::disk::{Access, Gauge, Lane};
 use crate::schedule::{self, Load};
 use crossbeam::channel::{Sender, unbounded};
 use std::collections::BTreeMap;
@@ -298,9 +298,20 @@ impl Fetch<'_> {
         };
         let lane = if self.purpose == Purpose::Upkeep { Lane::Background } else { Lane::Urgent };
         let (answers, index) = (self.answers.clone(), self.index);
-        seat.drive.read(lane, self.request.segment.span(self.pool.id, role, units), move |answer| {
-            drop(answers.send((index, role, answer)))
-        });
+        let segment = &self.request.segment;
+        let span = segment.span(self.pool.id, role, units);
+        // The lack of a shard that the disk was never given is not its error.
+        let access = if segment.record.missing.contains(&segment.slot_of(role)) {
+            Access::Probe
+        } else {
+            Access::Read(span.stored_len())
+        };
+        seat.drive.submit(
+            lane,
+            access,
+            move |disk| span.read(disk),
+            move |answer| drop(answers.send((index, role, answer))),
+        );
         Source::Asked { due, limit }
     }
 

@@ -86,9 +86,9 @@ impl Pool {
         let folded = policy.shape.roles.iter().map(Vec::len).max().unwrap_or(1) as u64;
         let role = (shard / folded).min(BYTES_MAX / blocks).max(UNIT as u64);
         let step = if role >= policy.block.into() { policy.block.into() } else { UNIT as u64 };
-        // The cleaner needs room for a shard or two. A mirror needs it for a journal and a compaction,
-        // and any other disk to become a mirror.
-        let reserve = 2 * shard + 2 * journal + metadata;
+        // The cleaner needs room for a shard or two. A mirror needs it for a journal, the records
+        // that delete everything, and a compaction; any other disk needs it to become a mirror.
+        let reserve = 2 * shard + 2 * journal + 2 * metadata;
         shares.iter_mut().for_each(|share| share.free = share.free.saturating_sub(reserve));
         let room = capacity(&shares, &roster, &policy.shape.layout, policy.placement);
         Budget { segment: (role / step * step * blocks).min(BYTES_MAX) as usize, journal, room }

@@ -125,6 +125,16 @@ fn a_mountpoint_inside_a_disk() {
 }
 
 #[test]
+fn a_forgotten_mountpoint() {
+    sandbox(|| {
+        let mut pool = Pool::created(4, &[]);
+        let all = pool.disks.clone();
+        pool.mountpoint = pool.disks.pop().unwrap();
+        refused_untouched(&mut pool.mount_command(""), &all).mentions("mountpoint").mentions("is a disk");
+    });
+}
+
+#[test]
 fn an_unknown_option() {
     sandbox(|| {
         let pool = Pool::of(directories("disk", 4));

@@ -270,3 +270,43 @@ fn the_cleaner_does_not_trade_safety_for_space() {
     assert!(!fs.clean(Urge::Idle).unwrap());
     assert!(fs.report().disks.iter().all(|disk| disk.missing_shards == 0));
 }
+
+#[test]
+fn a_pool_filled_with_names_gives_all_its_space_back() {
+    let (_machine, fs) = Setup::new("groups:1x2", 1, 4).create_on(1, 24 << 20);
+    put(&fs, Ino::ROOT, b"data", &pattern(1, 20 << 20)).unwrap();
+    let free = fs.usage().unwrap().free;
+    let name = |number: u64| format!("{number:0>200}").into_bytes();
+    // As the background threads would, and no more often.
+    let upkeep = |number: u64| {
+        if number.is_multiple_of(500) {
+            fs.remove_orphans().and_then(|()| fs.compact(false)).unwrap();
+        }
+    };
+    let files = (0..)
+        .inspect(|&number| upkeep(number))
+        .take_while(|&number| put(&fs, Ino::ROOT, &name(number), b"").is_ok())
+        .count() as u64;
+    assert!(files > 5000);
+    (0..files).inspect(|&number| upkeep(number)).for_each(|number| fs.remove(Ino::ROOT, &name(number), false).unwrap());
+    put(&fs, Ino::ROOT, b"more", &pattern(2, free as usize / 100 * 95)).and_then(|_| fs.close()).unwrap();
+}
+
+#[test]
+fn outages_that_overlap_blame_no_disk_and_leave_no_mark() {
+    let (machine, fs) = Setup::new("groups:1x2", 0, 3).create(1);
+    let turn = |absent: &[usize]| {
+        set_absent(&machine, absent);
+        fs.pool.examine(std::time::Duration::ZERO);
+    };
+    turn(&[2]);
+    let bytes = pattern(1, 3 * (128 << 10));
+    put(&fs, Ino::ROOT, b"file", &bytes).and_then(|_| fs.flush_all()).and_then(|()| fs.commit()).unwrap();
+    turn(&[1]);
+    assert_eq!(get(&fs, b"file").unwrap_err().errno(), libc::EIO);
+    fs.mend_round().unwrap();
+    turn(&[]);
+    fs.mend_round().unwrap();
+    assert!(get(&fs, b"file").unwrap() == bytes);
+    assert_eq!((fs.report().state, fs.report().disks[2].errors.checksum), (Health::Healthy, 0));
+}

@@ -41,7 +41,7 @@ impl Fs {
         self.administer(|| match self.pool.roster().member(old) {
             Some(member) if member.stays() => self.pool.admit(&[new], Some(old), || self.commit()),
             Some(member) => Err(Error::refused(format!(
-                "{member} is already leaving the pool; `batchfs status` shows the progress"
+                "{member} is already leaving the pool; if its successor has failed, replace that one"
             ))),
             None => Err(Error::refused(format!("the pool has no disk {old}"))),
         })

@@ -233,7 +233,10 @@ impl Fs {
         self.flush_until(|buffers| in_flight.iter().all(|&id| buffers.get(id).is_none()))?;
         self.reap()?;
         // Failing to shrink the metadata is no reason to fail differently.
-        let _ = self.compact(true);
+        let state = self.state.read();
+        let worth_a_run = state.tree.memory() as u64 > state.budget.journal / 2;
+        drop(state);
+        let _ = if worth_a_run { self.checkpoint() } else { Ok(()) }.and_then(|()| self.compact(true));
         self.pool.measure_space();
         self.state.write().refresh();
         while !fits()

@@ -81,6 +81,7 @@ impl Fs {
                 return Ok(());
             }
             findings.error = finished.err().map(|error| error.to_string()).or(findings.error);
+            self.note_losses(&findings);
             let mut outcome = self.conclude(findings, 0);
             let left = self.mending_due();
             outcome.unfinished.extend(
@@ -88,10 +89,17 @@ impl Fs {
             );
             let mut board = self.upkeep.jobs.lock();
             board.stuck = left.map(|_| (Instant::now(), online));
-            board.has_losses |= !outcome.damaged_files.is_empty();
+
             board.mended = Some((request, outcome));
         }
         self.scrub_round(&news)
+    }
+
+    /// What cannot be read while a disk is away is not lost yet.
+    fn note_losses(&self, findings: &Findings) {
+        if !findings.damaged.is_empty() && self.pool.absentees().is_empty() {
+            self.upkeep.jobs.lock().has_losses = true;
+        }
     }
 
     /// Mends the segments in which reads have met damage.
@@ -102,7 +110,7 @@ impl Fs {
             // Only now, since the mending's own reads meet the same damage.
             self.pool.forget_damage(id);
             mended?;
-            self.upkeep.jobs.lock().has_losses |= !findings.damaged.is_empty();
+            self.note_losses(&findings);
         }
         Ok(())
     }

@@ -42,6 +42,8 @@ pub(super) struct Upkeep {
     jobs: Mutex<jobs::Board>,
     /// What the cleaner last found nothing to do for.
     cleaned: Mutex<Option<(u64, Urge)>>,
+    /// Why commits are failing, while they are.
+    pub(super) commit_failure: Mutex<Option<String>>,
     wake: Signal,
     stopping: AtomicBool,
     threads: Mutex<Vec<JoinHandle<()>>>,
@@ -63,7 +65,9 @@ impl Fs {
             self.spawn("flush", SECOND, true, |fs| fs.flush_one())?;
         }
         let mut last_commit = Instant::now();
-        self.spawn("commit", TICK, false, move |fs| fs.tick(&mut last_commit).map(|()| false))?;
+        self.spawn("commit", TICK, false, move |fs| {
+            fs.tick(&mut last_commit).inspect_err(|error| fs.explain_commit_failure(error)).map(|()| false)
+        })?;
         self.spawn("compact", TICK, false, |fs| fs.compact(fs.is_idle()))?;
         self.spawn("tidy", SECOND, false, |fs| {
             fs.remove_orphans()?;
@@ -153,6 +157,24 @@ impl Fs {
         // A disk that comes or goes is recorded, and a lost mirror replaced, without waiting for a change.
         let urgent = self.pool.epoch_is_due() || self.state.read().wants_checkpoint();
         if due || urgent { self.commit() } else { Ok(()) }
+    }
+
+    /// Data that finds no room holds up every commit, those of deletions too, so its files are named.
+    fn explain_commit_failure(&self, error: &Error) {
+        const NAMED_MAX: usize = 10;
+        let state = self.state.read();
+        let owners = state.buffers.sealed.iter().filter_map(|buffer| state.owners(buffer.id).ok()).flatten();
+        let inodes = owners.map(|extent| extent.ino).collect();
+        drop(state);
+        let paths = self.paths_of(&inodes).unwrap_or_default();
+        let more = if paths.len() > NAMED_MAX { ", ..." } else { "" };
+        let files = paths[..paths.len().min(NAMED_MAX)].join(", ");
+        let remedy = if files.is_empty() || error.errno() != libc::ENOSPC {
+            String::new()
+        } else {
+            format!(", or remove the files whose data is waiting: {files}{more}")
+        };
+        *self.upkeep.commit_failure.lock() = Some(format!("{error}{remedy}"));
     }
 
     /// Each member's errors, over all its mounts.
