@@ -288,7 +288,10 @@ fn a_pool_filled_with_names_gives_all_its_space_back() {
         .take_while(|&number| put(&fs, Ino::ROOT, &name(number), b"").is_ok())
         .count() as u64;
     assert!(files > 5000);
-    (0..files).inspect(|&number| upkeep(number)).for_each(|number| fs.remove(Ino::ROOT, &name(number), false).unwrap());
+    for number in 0..files {
+        upkeep(number);
+        fs.remove(Ino::ROOT, &name(number), false).unwrap();
+    }
     put(&fs, Ino::ROOT, b"more", &pattern(2, free as usize / 100 * 95)).and_then(|_| fs.close()).unwrap();
 }
 
