@@ -20,7 +20,7 @@ const MEMORY_MAX: u64 = 160 << 20;
 /// The kernel sends its own read-ahead concurrently, so requests arrive this far out of order.
 const SLACK: u64 = 4 << 20;
 /// One request may be overtaken by all the others of two such rounds.
-const LATENESS_MAX: u64 = 24 << 20;
+const LATENESS_MAX: u64 = 40 << 20;
 /// Reading ahead starts after this much sequential reading, and reaches eight times as far.
 const RUN_MIN: u64 = 128 << 10;
 const STREAM_LIFE: Duration = Duration::from_secs(5);

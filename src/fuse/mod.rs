@@ -18,8 +18,8 @@ use std::sync::Arc;
 
 /// Requests that wait for a disk leave these threads, so a few are enough.
 const THREADS_MAX: usize = 8;
-/// About one stripe. The kernel's default of 128 KiB leaves the reader and the daemon taking turns.
-const READAHEAD_KIB: &str = "8192";
+/// About two stripes. The kernel's default of 128 KiB leaves the reader and the daemon taking turns.
+const READAHEAD_KIB: &str = "16384";
 const INSTALL: &str = "install FUSE 3 (Debian and Ubuntu: `apt install fuse3`; Fedora: `dnf install fuse3`) and load it with `modprobe fuse`";
 
 #[derive(Clone, Debug, Default)]
