@@ -10,6 +10,7 @@ mod bad_input;
 mod boot;
 mod constructions;
 mod contents;
+mod durability;
 mod end_to_end;
 mod growth;
 mod limits;
