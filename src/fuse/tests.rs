@@ -37,6 +37,10 @@ impl Disk for Gated {
         drop(held);
         self.0.read(name, offset, out)
     }
+    /// Metadata is read untimed, or a busy machine could make a disk look slow to the scheduler.
+    fn read_at_once(&self, name: &str, offset: u64, out: &mut [u8]) -> bool {
+        !name.starts_with("data/") && self.0.read(name, offset, out).is_ok_and(|len| len == out.len())
+    }
     fn create(&self, name: &str) -> io::Result<()> {
         self.0.create(name)
     }
@@ -101,7 +105,8 @@ impl Mounted {
         let pool = Pool::create(Arc::clone(&rack), &(0..15).map(newcomer).collect::<Vec<_>>()).unwrap();
         let layout = Layout::choose(Some(&"grid:3x3".parse().unwrap()), Some(0), 15).unwrap();
         Fs::create(&pool, Blueprint { layout, placement, block: BLOCK as u32 }).and_then(|fs| fs.close()).unwrap();
-        let fs = Fs::open(&Pool::open(rack, Options { share, ..Options::default() }).unwrap()).unwrap();
+        // A read that is held open is overdue, and a hedge for it would take the next reader's group.
+        let fs = Fs::open(&Pool::open(rack, Options { share, hedge: false, ..Options::default() }).unwrap()).unwrap();
 
         let mountpoint = folder("mnt".into());
         std::thread::spawn(super::mount(&fs, &mountpoint, "batchfs-test", &super::Options::default()).unwrap());
