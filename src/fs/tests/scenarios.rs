@@ -313,3 +313,17 @@ fn outages_that_overlap_blame_no_disk_and_leave_no_mark() {
     assert!(get(&fs, b"file").unwrap() == bytes);
     assert_eq!((fs.report().state, fs.report().disks[2].errors.checksum), (Health::Healthy, 0));
 }
+
+#[test]
+fn data_that_finds_no_room_is_named_and_removing_it_lets_commits_go_on() {
+    let (machine, fs, bytes) = filled(GRID, 100 << 10);
+    put(&fs, Ino::ROOT, b"waiting", &pattern(2, 500 << 10)).unwrap();
+    // Room for labels and a journal, but not for a shard.
+    machine.world().media.iter_mut().for_each(|medium| medium.capacity = medium.used() + (32 << 10));
+    let error = fs.commit().unwrap_err();
+    assert_eq!(error.errno(), libc::ENOSPC);
+    fs.explain_commit_failure(&error);
+    assert!(fs.report().commit_failure.unwrap().ends_with("waiting: /waiting"));
+    fs.remove(Ino::ROOT, b"waiting", false).and_then(|()| fs.remove_orphans()).and_then(|()| fs.commit()).unwrap();
+    assert!(fs.report().commit_failure.is_none() && get(&fs, b"file").unwrap() == bytes);
+}

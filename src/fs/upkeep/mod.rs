@@ -160,7 +160,7 @@ impl Fs {
     }
 
     /// Data that finds no room holds up every commit, those of deletions too, so its files are named.
-    fn explain_commit_failure(&self, error: &Error) {
+    pub(super) fn explain_commit_failure(&self, error: &Error) {
         const NAMED_MAX: usize = 10;
         let state = self.state.read();
         let owners = state.buffers.sealed.iter().filter_map(|buffer| state.owners(buffer.id).ok()).flatten();
