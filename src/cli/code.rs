@@ -6,7 +6,9 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
+use super::output::print;
 use super::svg;
+use crate::base::text::count;
 use crate::code::{Layout, Spec};
 
 #[derive(clap::Args)]
@@ -54,17 +56,7 @@ struct Report<'a> {
 }
 
 pub(super) fn run(args: &Args) -> Result<(), Box<dyn Error>> {
-    print(&describe(args)?)
-}
-
-/// Writes to standard output. A reader that has gone, as `head` does, is not an error.
-pub(super) fn print(text: &str) -> Result<(), Box<dyn Error>> {
-    match std::io::Write::write_all(&mut std::io::stdout(), text.as_bytes()) {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-            Err(format!("cannot write to standard output: {error}").into())
-        }
-        _ => Ok(()),
-    }
+    Ok(print(&describe(args)?)?)
 }
 
 fn describe(args: &Args) -> Result<String, Box<dyn Error>> {
@@ -128,15 +120,14 @@ impl<'a> Report<'a> {
         row("girth", &self.girth.map_or("no cycle".to_owned(), |girth| girth.to_string()))?;
         row("parallel reads", &self.parallel_reads)?;
         let repair_cost = match (self.narrowest_group, self.widest_group) {
-            (1, 1) => "1 read".to_owned(),
-            (narrowest, widest) if narrowest == widest => format!("{widest} reads"),
+            (narrowest, widest) if narrowest == widest => count(widest, "read"),
             (narrowest, widest) => format!("{narrowest} to {widest} reads"),
         };
         row("repair cost", &format!("{repair_cost} a block"))?;
-        let disks = if self.tolerance == 1 { "disk" } else { "disks" };
+        let disks = count(self.tolerance, "disk");
         let beyond =
             if self.tolerance_is_exact { "one more can lose data" } else { "one more has too many patterns to try" };
-        row("tolerance", &format!("any {} {disks} ({}; {beyond})", self.tolerance, self.tolerance_evidence))?;
+        row("tolerance", &format!("any {disks} ({}; {beyond})", self.tolerance_evidence))?;
         Ok(text)
     }
 }

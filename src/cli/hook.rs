@@ -107,8 +107,7 @@ pub(super) fn watch(server: Arc<Server>, hook: Option<Hook>) {
         let mut previous = (Health::Healthy, Vec::new());
         loop {
             let status = server.status();
-            let troubled =
-                status.report.disks.iter().filter(|disk| !["online", "slow", "leaving"].contains(&disk.state.as_str()));
+            let troubled = status.report.disks.iter().filter(|disk| disk.is_in_trouble());
             let present = (status.report.state, troubled.map(|disk| (disk.id, disk.state.clone())).collect());
             if present.0 != previous.0 {
                 match present.0 {

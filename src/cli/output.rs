@@ -1,6 +1,6 @@
 //! Printing: text, tables and progress.
 
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::io::{self, Write};
 
@@ -8,7 +8,9 @@ use std::io::{self, Write};
 pub(super) fn print(text: &str) -> Result<()> {
     let mut out = io::stdout().lock();
     match out.write_all(text.as_bytes()).and_then(|()| out.flush()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Error::from(error).during("cannot write to standard output"))
+        }
         _ => Ok(()),
     }
 }

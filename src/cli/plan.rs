@@ -6,7 +6,7 @@ use std::fmt::Write;
 use clap::builder::RangedU64ValueParser;
 use serde::Serialize;
 
-use super::code::print;
+use super::output::print;
 use crate::code::{Needs, Offer, Plan};
 
 #[derive(clap::Args)]
@@ -77,7 +77,7 @@ struct Figures {
 }
 
 pub(super) fn run(args: &Args) -> Result<(), Box<dyn Error>> {
-    print(&describe(args)?)
+    Ok(print(&describe(args)?)?)
 }
 
 fn describe(args: &Args) -> Result<String, Box<dyn Error>> {

@@ -3,6 +3,7 @@
 //! One [`Machine`] holds them all, so that a power cut strikes them at the same instant. Everything
 //! follows from its seed.
 
+use super::store::folder_of;
 use super::{Disk, Space};
 use parking_lot::{Mutex, MutexGuard};
 use std::collections::{BTreeMap, BTreeSet};
@@ -57,10 +58,6 @@ pub(crate) struct Medium {
     open: BTreeMap<String, usize>,
     pub capacity: u64,
     pub absent: bool,
-}
-
-fn folder_of(name: &str) -> &str {
-    name.rsplit_once('/').map_or("", |(folder, _)| folder)
 }
 
 impl Medium {

@@ -7,7 +7,7 @@ use std::io::{self, ErrorKind};
 pub(crate) const RESERVE: &str = "reserve";
 pub(crate) const RESERVE_BYTES: usize = 128 << 10;
 
-fn folder_of(name: &str) -> &str {
+pub(super) fn folder_of(name: &str) -> &str {
     name.rsplit_once('/').map_or("", |(folder, _)| folder)
 }
 

@@ -72,6 +72,13 @@ pub(crate) struct DiskReport {
     pub written_bytes: u64,
 }
 
+impl DiskReport {
+    /// Whether its state degrades the pool. Being slow or on the way out does not.
+    pub(crate) fn is_in_trouble(&self) -> bool {
+        !["online", "slow", "leaving"].contains(&self.state.as_str())
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Report {
     pub pool: String,
@@ -185,9 +192,7 @@ impl Fs {
             Health::Failed
         } else if has_losses
             || commit_failure.is_some()
-            || disks
-                .iter()
-                .any(|disk| disk.missing_shards > 0 || !["online", "slow", "leaving"].contains(&disk.state.as_str()))
+            || disks.iter().any(|disk| disk.missing_shards > 0 || disk.is_in_trouble())
         {
             Health::Degraded
         } else {
