@@ -132,6 +132,10 @@ impl Mounted {
                     file.read_exact_at(&mut buffer, offset as u64).unwrap();
                     assert!(buffer[..] == self.bytes[offset..offset + 4096]);
                 });
+                // A reader that tries the page cache makes the disk look busy for an instant, so
+                // the first gets its read in before the others start.
+                let none_yet = |held: &mut Option<Vec<_>>| held.as_ref().is_some_and(Vec::is_empty);
+                self.gate.changed.wait_while_for(&mut self.gate.held.lock(), none_yet, LIMIT);
             }
             let mut held = self.gate.held.lock();
             for _ in 0..LIMIT.as_millis() / 10 {
