@@ -107,6 +107,9 @@ fn shortening_drops_empty_parities() {
 fn a_spec_prints_in_one_canonical_form() {
     for (typed, canonical) in [
         ("GRID:3X3", "grid:3x3"),
+        ("grid:3×3", "grid:3x3"),
+        ("grid: 2 × 3*4 @ 20", "grid:2x3x4@20"),
+        ("zigzag:2, 3", "zigzag:2,3"),
         (" grid:03x3@9/1 ", "grid:3x3"),
         ("Balbuena:4/2@100", "balbuena:4/2@100"),
         ("quadrangle:3,3@20/2", "quadrangle:3,3@20/2"),
@@ -130,7 +133,7 @@ fn a_wrong_spec_names_the_rule_that_it_breaks() {
         ("grid:3,3", "the form is grid:AxB"),
         ("grid:3x0", "at least 1"),
         ("grid:3x-3", "not a whole number"),
-        ("grid:3×3", "not a whole number"),
+        ("grid:3 3x3", "not a whole number"),
         ("grid:3x3@", "a number is missing"),
         ("grid:3x3@10", "at most the number of data blocks, 9"),
         ("grid:3x3/3", "at most the degree, 2"),

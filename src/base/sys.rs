@@ -62,6 +62,20 @@ pub(crate) fn identity() -> (u32, u32) {
     unsafe { (libc::geteuid(), libc::getegid()) }
 }
 
+/// A user's home directory, from the system's user database.
+pub(crate) fn home_of(user: &[u8]) -> Option<std::path::PathBuf> {
+    let user = CString::new(user).ok()?;
+    let (mut entry, mut found) = (MaybeUninit::uninit(), std::ptr::null_mut());
+    let mut strings = vec![0; 16 << 10];
+    // SAFETY: the name is NUL-terminated and `strings` is as long as is said. On success `found` points
+    // at `entry`, whose strings are NUL-terminated and lie in `strings`.
+    let home = unsafe {
+        libc::getpwnam_r(user.as_ptr(), entry.as_mut_ptr(), strings.as_mut_ptr(), strings.len(), &mut found);
+        std::ffi::CStr::from_ptr(std::ptr::NonNull::new(found.as_ref()?.pw_dir)?.as_ptr())
+    };
+    Some(std::ffi::OsStr::from_bytes(home.to_bytes()).into())
+}
+
 /// The user at the other end of a socket, as the kernel vouches.
 pub(crate) fn peer_user(stream: &UnixStream) -> io::Result<u32> {
     let mut peer = libc::ucred { pid: 0, uid: u32::MAX, gid: u32::MAX };

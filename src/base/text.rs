@@ -64,20 +64,29 @@ pub(crate) fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
-/// Reads `64K`, `64k`, `64KiB`, `64 KB` or `65536`. Every unit is a power of 1024.
+/// Reads `64K`, `64k`, `64KiB`, `64 KB`, `0.5M` or `65536`. Every unit is a power of 1024, and a
+/// fraction of one is rounded down to whole bytes.
 pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
-    let wrong = || format!("'{text}' is not a size; write it like 64K, 1MiB or 65536");
+    let wrong = || format!("'{text}' is not a size; write it like 64K, 0.5M, 1MiB or 65536");
     let lower = text.trim().to_ascii_lowercase();
-    let digits = lower.bytes().take_while(u8::is_ascii_digit).count();
-    let shift = match lower[digits..].trim_start() {
-        "" | "b" => 0,
-        "k" | "kb" | "kib" => 10,
-        "m" | "mb" | "mib" => 20,
-        "g" | "gb" | "gib" => 30,
+    let length = lower.bytes().take_while(|byte| byte.is_ascii_digit() || *byte == b'.').count();
+    let (number, unit) = lower.split_at(length);
+    let unit: u128 = match unit.trim_start() {
+        "" | "b" => 1,
+        "k" | "kb" | "kib" => 1 << 10,
+        "m" | "mb" | "mib" => 1 << 20,
+        "g" | "gb" | "gib" => 1 << 30,
+        "t" | "tb" | "tib" => 1 << 40,
         _ => return Err(wrong()),
     };
-    let number: u64 = lower[..digits].parse().map_err(|_| wrong())?;
-    number.checked_mul(1 << shift).ok_or_else(wrong)
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let digits: u128 = format!("{whole}{fraction}").parse().map_err(|_| wrong())?;
+    let divisor = 10u128.checked_pow(fraction.len() as u32).ok_or_else(wrong)?;
+    if unit == 1 && !digits.is_multiple_of(divisor) {
+        return Err(wrong());
+    }
+    let bytes = digits.checked_mul(unit).ok_or_else(wrong)? / divisor;
+    bytes.try_into().map_err(|_| wrong())
 }
 
 #[cfg(test)]
@@ -91,10 +100,10 @@ mod tests {
 
     #[test]
     fn sizes_are_read_however_they_are_typed() {
-        for text in ["64K", "64k", "64KiB", "65536", " 64 kb "] {
+        for text in ["64K", "64k", "64KiB", "65536", " 64 kb ", "0.0625M", ".0625 MiB", "64.0k"] {
             assert_eq!(parse_size(text), Ok(65536), "{text}");
         }
-        for text in ["", "K", "-1", "1.5M", "64X", "99999999999999999G"] {
+        for text in ["", "K", "-1", "1.5", ".", ".M", "1.2.3M", "0,5M", "64X", "99999999999999999G"] {
             assert!(parse_size(text).is_err(), "{text}");
         }
     }

@@ -8,6 +8,7 @@ use serde::Serialize;
 
 use super::output::print;
 use super::svg;
+use crate::base::expand;
 use crate::base::text::count;
 use crate::code::{Layout, Spec};
 
@@ -66,7 +67,7 @@ fn describe(args: &Args) -> Result<String, Box<dyn Error>> {
         None => Layout::choose(Some(&spec), args.mds.or(Some(0)), usize::MAX)?,
     };
     if let Some(path) = &args.svg {
-        std::fs::write(path, svg::draw(&spec, &layout.code))
+        std::fs::write(expand::home(path), svg::draw(&spec, &layout.code))
             .map_err(|error| format!("cannot write {}: {error}", path.display()))?;
     }
     let report = Report::new(&layout);

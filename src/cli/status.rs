@@ -12,7 +12,7 @@ use std::process::ExitCode;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or any path inside it
     mountpoint: PathBuf,
     /// Print JSON
     #[arg(long)]

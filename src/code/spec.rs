@@ -23,6 +23,8 @@ pub(super) const TEXT_BYTES_MAX: usize = 100;
 /// | `SPEC/B` | each data block split into `B`, which share its parities out |
 /// | `SPEC@N` | the first `N` data blocks alone |
 ///
+/// Case and spaces around the signs do not matter, and `×` or `*` may stand for `x`.
+///
 /// ```
 /// use batchfs::code::Spec;
 ///
@@ -90,7 +92,7 @@ impl FromStr for Spec {
         if text.len() > TEXT_BYTES_MAX {
             return Err(bad(format!("a spec is at most {TEXT_BYTES_MAX} bytes long")));
         }
-        let lower = text.trim().to_ascii_lowercase();
+        let lower = plain_form(text);
         let (head, tail) = lower.split_at(lower.find(['/', '@']).unwrap_or(lower.len()));
         let family = Family::parse(head).map_err(bad)?;
         let mut size = family.size();
@@ -119,6 +121,15 @@ impl FromStr for Spec {
         }
         Ok(Self { family, steps })
     }
+}
+
+/// Lower case, with `x` for a multiplication sign, and no spaces around the signs between numbers.
+fn plain_form(text: &str) -> String {
+    let mut plain = text.trim().to_ascii_lowercase().replace(['×', '✕', '✖', '⨯', '*'], "x");
+    for sign in ["x", ",", ":", "/", "@"] {
+        plain = plain.split(sign).map(str::trim).collect::<Vec<_>>().join(sign);
+    }
+    plain
 }
 
 impl Family {

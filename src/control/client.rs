@@ -2,8 +2,8 @@
 
 use super::{Request, Response, Status, address, receive, send};
 use crate::base::error::{Error, Result};
-use crate::base::sys;
 use crate::base::text::{quoted, shown};
+use crate::base::{expand, sys};
 use crate::fuse::table::{self, Mount};
 use std::io::{BufRead, BufReader};
 use std::os::unix::net::UnixStream;
@@ -12,13 +12,37 @@ use std::time::Duration;
 
 pub(crate) struct Client(BufReader<UnixStream>);
 
+/// The mount at exactly this path. For a path inside one, the error names the mountpoint.
 pub(crate) fn find_mount(mountpoint: &Path) -> Result<Mount> {
-    table::at(mountpoint).ok_or_else(|| {
-        Error::refused(format!(
-            "{} is not a batchfs mountpoint; `findmnt -t fuse.batchfs` lists them",
-            shown(mountpoint)
-        ))
-    })
+    let mountpoint = expand::home(mountpoint);
+    if let Some(mount) = table::at(&mountpoint) {
+        return Ok(mount);
+    }
+    let mount = table::holding(&mountpoint).ok_or_else(|| not_mounted(&mountpoint))?;
+    Err(Error::refused(format!(
+        "{} is not a mountpoint, but lies inside the pool at {}; name that, from outside the pool",
+        shown(&mountpoint),
+        shown(&mount.point)
+    )))
+}
+
+/// The mount that a path is at or inside.
+pub(crate) fn find_mount_holding(path: &Path) -> Result<Mount> {
+    let path = expand::home(path);
+    table::holding(&path).ok_or_else(|| not_mounted(&path))
+}
+
+fn not_mounted(path: &Path) -> Error {
+    let points: Vec<_> = table::all().iter().map(|mount| shown(&mount.point)).collect();
+    let mounted = match &points[..] {
+        [] => "no pool is mounted".to_owned(),
+        [point] => format!("a pool is mounted at {point}"),
+        _ => format!("pools are mounted at {}", points.join(", ")),
+    };
+    match path.metadata() {
+        Ok(_) => Error::refused(format!("{} is not a batchfs mountpoint, nor inside one; {mounted}", shown(path))),
+        Err(error) => Error::refused(format!("{}: {error}; {mounted}", shown(path))),
+    }
 }
 
 /// Whether an error of [`Client::connect`] means that the daemon is dead.
@@ -27,8 +51,8 @@ pub(crate) fn is_dead(error: &Error) -> bool {
 }
 
 impl Client {
-    pub(crate) fn to(mountpoint: &Path) -> Result<Self> {
-        Self::connect(&find_mount(mountpoint)?)
+    pub(crate) fn to(path: &Path) -> Result<Self> {
+        Self::connect(&find_mount_holding(path)?)
     }
 
     pub(crate) fn connect(mount: &Mount) -> Result<Self> {

@@ -1,7 +1,6 @@
 //! The batchfs mounts in the kernel's table. Reading it never touches a mount, dead or alive.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
+use crate::base::mounts::{self, Entry};
 use std::path::{Path, PathBuf};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -13,30 +12,19 @@ pub(crate) struct Mount {
     pub owner: u32,
 }
 
-/// The kernel writes a space, tab, newline or backslash as three octal digits.
-fn unescape(mut field: &[u8]) -> PathBuf {
-    let mut bytes = Vec::new();
-    while let Some((&byte, rest)) = field.split_first() {
-        let octal = rest
-            .get(..3)
-            .filter(|_| byte == b'\\')
-            .and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
-        bytes.push(octal.unwrap_or(byte));
-        field = &rest[if octal.is_some() { 3 } else { 0 }..];
+impl Mount {
+    fn of(entry: Entry) -> Option<Self> {
+        if entry.filesystem != "fuse.batchfs" {
+            return None;
+        }
+        let owner = entry.option("user_id")?.to_str()?.parse().ok()?;
+        let device = format!("{}:{}", libc::major(entry.device), libc::minor(entry.device));
+        Some(Self { point: entry.point, device, source: entry.source, owner })
     }
-    OsString::from_vec(bytes).into()
-}
-
-fn parse(line: &[u8]) -> Option<Mount> {
-    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-    let text = |field| String::from_utf8_lossy(field).into_owned();
-    let [.., b"-", b"fuse.batchfs", source, options] = fields[..] else { return None };
-    let owner = text(options).split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok())?;
-    Some(Mount { point: unescape(fields.get(4)?), device: text(fields.get(2)?), source: text(source), owner })
 }
 
 pub(crate) fn all() -> Vec<Mount> {
-    std::fs::read("/proc/self/mountinfo").unwrap_or_default().split(|&byte| byte == b'\n').filter_map(parse).collect()
+    mounts::all().into_iter().filter_map(Mount::of).collect()
 }
 
 /// The topmost one at a path, which may be relative or lead through symbolic links.
@@ -48,9 +36,31 @@ pub(crate) fn at(path: &Path) -> Option<Mount> {
     find(path.clone()).or_else(|| find(beside()?)).or_else(|| find(path.canonicalize().ok()?))
 }
 
+/// The one that a path is at or inside. A path that does not exist is inside none.
+pub(crate) fn holding(path: &Path) -> Option<Mount> {
+    if let Some(mount) = at(path) {
+        return Some(mount);
+    }
+    match path.metadata() {
+        Ok(_) => Mount::of(mounts::holding(path)?),
+        // A mount cannot be walked if its daemon is dead, nor by root if it is another user's.
+        Err(error) if matches!(error.raw_os_error(), Some(libc::ENOTCONN | libc::EACCES | libc::EIO)) => {
+            let path = std::path::absolute(path).ok()?;
+            // Past a `..`, the ancestors of a path need not hold it.
+            let may_leave = path.components().any(|component| component == std::path::Component::ParentDir);
+            if may_leave { None } else { path.ancestors().find_map(at) }
+        }
+        Err(_) => None,
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn parse(line: &[u8]) -> Option<Mount> {
+        Mount::of(Entry::parse(line)?)
+    }
 
     #[test]
     fn lines_of_other_types_are_skipped_and_escapes_undone() {

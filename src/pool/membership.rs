@@ -1,5 +1,6 @@
 //! Disks joining and leaving. Changes are made in memory, and the next epoch records them.
 
+use super::litter::is_litter;
 use super::open::{LOCKS_MAX, Newcomer};
 use super::roster::{DiskId, Member, Roster, Tenure};
 use super::survey::{self, Found};
@@ -37,7 +38,7 @@ impl Pool {
         let found = found?;
         let leftover = found.identity.is_some_and(|(pool, id)| pool == self.id && roster.member(id).is_none())
             && !found.names.iter().any(|name| name == "data");
-        match found.names.iter().find(|name| *name != "lost+found" && !(leftover && is_ours(name))) {
+        match found.names.iter().find(|name| !is_litter(name) && !(leftover && is_ours(name))) {
             None => Ok(()),
             Some(_) if found.identity.is_some() => {
                 Err(Error::refused("it is not empty: it is already a disk of a batchfs pool"))

@@ -9,6 +9,7 @@ mod epoch;
 mod fetch;
 pub(crate) mod label;
 pub(crate) mod lease;
+mod litter;
 mod membership;
 mod monitor;
 mod open;
