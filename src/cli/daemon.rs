@@ -1,6 +1,6 @@
 //! The life of the process that serves a mount.
 
-use super::hook::{self, Launcher};
+use super::hook::{self, Launcher, Watcher};
 use super::logging::{self, Sink};
 use super::mount::{self, Source};
 use super::options::Options;
@@ -9,10 +9,12 @@ use crate::base::error::{Error, Result};
 use crate::base::sys;
 use crate::base::text::shown;
 use crate::control::Response;
+use crate::control::order::Order;
 use crate::control::server::Server;
 use crate::fs::Fs;
 use crate::fuse::{self, table};
-use crossbeam::channel::{Receiver, unbounded};
+use crossbeam::channel::{Receiver, Sender, unbounded};
+use parking_lot::Mutex;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use std::fs::File;
 use std::io::Write;
@@ -20,19 +22,27 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+const REMINDER_INTERVAL: Duration = Duration::from_secs(600);
+/// How long a daemon that was told to stop goes on trying to store. systemd waits 90 s for it.
+const SIGNAL_GRACE: Duration = Duration::from_secs(20);
 
 enum Event {
     Unmounted(Result<()>),
-    Signal,
+    /// A signal, or `unmount --force`.
+    Stop,
 }
 
 struct Daemon {
     fs: Arc<Fs>,
     server: Arc<Server>,
+    controls: Arc<Controls>,
     mountpoint: PathBuf,
     events: Receiver<Event>,
     unmounter: Launcher,
+    watcher: Watcher,
 }
 
 pub(super) fn run(source: &Source, mountpoint: &Path, options: &Options, foreground: bool) -> ExitCode {
@@ -73,6 +83,30 @@ fn open_log(options: &Options, mountpoint: &Path, foreground: bool) -> Result<Si
     file.map(Sink::File).map_err(|error| Error::from(error).during(format!("the log file {}", shown(path))))
 }
 
+/// What the control socket's threads need of the daemon.
+struct Controls {
+    fs: Arc<Fs>,
+    events: Sender<Event>,
+    /// Why the daemon stays though it is unmounted.
+    holding: Mutex<Option<String>>,
+}
+
+impl Controls {
+    fn obey(&self, order: Order) -> Result<()> {
+        match order {
+            Order::Store => self.fs.store_users_changes(),
+            Order::Discard => {
+                let _ = self.events.send(Event::Stop);
+                Ok(())
+            }
+            Order::ReportHolding => match self.holding.lock().clone() {
+                Some(cause) => Err(Error::io(cause)),
+                None => Ok(()),
+            },
+        }
+    }
+}
+
 impl Daemon {
     fn start(source: &Source, mountpoint: &Path, options: &Options, foreground: bool) -> Result<Self> {
         fuse::require_available()?;
@@ -87,17 +121,21 @@ impl Daemon {
             let signalled = sender.clone();
             std::thread::Builder::new()
                 .name("signals".into())
-                .spawn(move || signals.forever().for_each(|_| drop(signalled.send(Event::Signal))))?;
+                .spawn(move || signals.forever().for_each(|_| drop(signalled.send(Event::Stop))))?;
             std::env::set_current_dir("/")?;
             let server = Server::start(&fs, &mountpoint)?;
+            let controls =
+                Arc::new(Controls { fs: Arc::clone(&fs), events: sender.clone(), holding: Mutex::default() });
+            let obeying = Arc::clone(&controls);
+            server.orders.direct_to(move |order| obeying.obey(order));
             fs.start_upkeep()?;
             let session = fuse::mount(&fs, &mountpoint, &server.source, &options.fuse)?;
             std::thread::Builder::new()
                 .name("session".into())
                 .spawn(move || drop(sender.send(Event::Unmounted(session()))))?;
-            Ok((server, events))
+            Ok((server, controls, events))
         };
-        let (server, events) = serve().inspect_err(|_: &Error| drop(fs.close()))?;
+        let (server, controls, events) = serve().inspect_err(|_: &Error| drop(fs.close()))?;
         let report = fs.report();
         if fs.pool.readable_margin() < 0 {
             log::warn!(
@@ -116,28 +154,83 @@ impl Daemon {
         if !quiet {
             log::info!("pool {} is mounted on {}, {}", report.pool, shown(&mountpoint), report.state.name());
         }
-        hook::watch(Arc::clone(&server), hook);
-        Ok(Self { fs, server, mountpoint, events, unmounter })
+        let watcher = Watcher::start(Arc::clone(&server), hook);
+        Ok(Self { fs, server, controls, mountpoint, events, unmounter, watcher })
     }
 
     fn serve(self) -> Result<()> {
+        let mut deadline = None;
         match self.events.recv() {
             Ok(Event::Unmounted(Ok(()))) => {}
             Ok(Event::Unmounted(Err(error))) => log::error!("the FUSE session failed: {error}"),
-            _ => self.detach(),
+            Ok(Event::Stop) | Err(_) => {
+                self.detach();
+                deadline = Some(Instant::now() + SIGNAL_GRACE);
+            }
         }
         self.server.announce(&Response::Running(None));
-        let closed = self
-            .fs
-            .close()
-            .map_err(|error| error.during("unmounted, but the changes since the last commit could not be stored"));
+        self.hold_until_stored(deadline);
+        *self.controls.holding.lock() = None;
+        // A pool that has let go of its disks looks like one that has lost them.
+        self.watcher.stop();
+        let closed = self.close();
         match &closed {
-            Ok(()) => log::info!("{} is unmounted", shown(&self.mountpoint)),
-            Err(error) => log::error!("{error}"),
+            Ok(()) => {
+                log::info!("{} is unmounted", shown(&self.mountpoint));
+                self.server.announce(&Response::Done);
+            }
+            Err(error) => {
+                log::error!("{error}");
+                self.server.announce(&Response::Refused(error.to_string()));
+            }
         }
-        self.server
-            .announce(&closed.as_ref().map_or_else(|error| Response::Refused(error.to_string()), |()| Response::Done));
         closed
+    }
+
+    /// The kernel does not ask before it unmounts, and this process has the only copy of what is
+    /// not yet committed. So it stays until that is stored, it is told to stop, or `deadline` passes.
+    fn hold_until_stored(&self, deadline: Option<Instant>) {
+        let mut last_told: Option<Instant> = None;
+        while let Err(error) = self.fs.store_users_changes() {
+            // The disks are another host's for good, so waiting cannot help.
+            if self.fs.pool.is_fenced() || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+                return;
+            }
+            if last_told.is_none_or(|told| told.elapsed() >= REMINDER_INTERVAL) {
+                let how_long = match deadline {
+                    Some(_) => format!("for {} s", SIGNAL_GRACE.as_secs()),
+                    None => "until they are stored".into(),
+                };
+                let holding = format!(
+                    "{} is unmounted, but its latest changes cannot be stored: {error}. The daemon keeps them, and retries {how_long}; `kill {}` discards them",
+                    shown(&self.mountpoint),
+                    std::process::id()
+                );
+                log::error!("{holding}");
+                *self.controls.holding.lock() = Some(holding.clone());
+                self.server.announce(&Response::Holding(holding));
+                last_told = Some(Instant::now());
+            }
+            if let Ok(Event::Stop) = self.events.recv_timeout(RETRY_INTERVAL) {
+                return;
+            }
+        }
+        if last_told.is_some() {
+            log::info!("the changes that were kept are stored");
+        }
+    }
+
+    fn close(&self) -> Result<()> {
+        match self.fs.close() {
+            Ok(()) => Ok(()),
+            Err(error) if self.fs.has_unstored_changes() => {
+                Err(error.during("unmounted, but the changes since the last commit could not be stored"))
+            }
+            Err(error) => {
+                log::warn!("every change to a file is stored, but the pool's own records are behind: {error}");
+                Ok(())
+            }
+        }
     }
 
     /// Unmounts even if files are open, after the kernel has handed over its dirty pages.

@@ -30,7 +30,7 @@ struct Demo {
 
 impl Drop for Demo {
     fn drop(&mut self) {
-        if table::at(&self.mountpoint).is_some() && super::unmount::run(&self.mountpoint).is_err() {
+        if table::at(&self.mountpoint).is_some() && super::unmount::discarding(&self.mountpoint).is_err() {
             let _ = fuse::unmount(&self.mountpoint, true);
         }
     }

@@ -6,7 +6,9 @@ use crate::base::text::shown;
 use crate::control::Status;
 use crate::control::server::Server;
 use crate::fs::report::Health;
+use crate::pool::DiskId;
 use crossbeam::channel::{Receiver, Sender, bounded, unbounded};
+use parking_lot::Mutex;
 use std::fs::File;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -101,29 +103,64 @@ fn run_limited(mut command: Command) -> std::io::Result<std::process::ExitStatus
     child.wait()
 }
 
-/// A pool that is mounted unhealthy counts as having just changed.
-pub(super) fn watch(server: Arc<Server>, hook: Option<Hook>) {
-    let watch = move || {
-        let mut previous = (Health::Healthy, Vec::new());
-        loop {
-            let status = server.status();
-            let troubled = status.report.disks.iter().filter(|disk| disk.is_in_trouble());
-            let present = (status.report.state, troubled.map(|disk| (disk.id, disk.state.clone())).collect());
-            if present.0 != previous.0 {
-                match present.0 {
-                    Health::Healthy => log::info!("the pool is healthy again"),
-                    Health::Degraded => {
-                        log::warn!("the pool is degraded; its tolerance is now {}", status.report.tolerance)
-                    }
-                    Health::Failed => log::error!("the pool has failed, and is read-only; see `batchfs status`"),
-                }
-            }
-            hook.iter().filter(|_| present != previous).for_each(|hook| hook.run(&status, previous.0));
-            previous = present;
-            std::thread::sleep(WATCH_INTERVAL);
+/// The thread that looks at the pool's state.
+pub(super) struct Watcher {
+    stopped: Arc<Mutex<bool>>,
+}
+
+impl Watcher {
+    pub(super) fn start(server: Arc<Server>, hook: Option<Hook>) -> Self {
+        let stopped = Arc::new(Mutex::new(false));
+        let shared = Arc::clone(&stopped);
+        let thread = std::thread::Builder::new().name("hook".into());
+        if let Err(error) = thread.spawn(move || watch(&server, hook.as_ref(), &shared)) {
+            log::error!("cannot watch the pool's state: {error}");
         }
-    };
-    if let Err(error) = std::thread::Builder::new().name("hook".into()).spawn(watch) {
-        log::error!("cannot watch the pool's state: {error}");
+        Self { stopped }
+    }
+
+    /// Nothing that happens to the pool from now on is reported. A hook that is running goes on.
+    pub(super) fn stop(&self) {
+        *self.stopped.lock() = true;
+    }
+}
+
+/// What the hook is run for when it changes.
+#[derive(PartialEq)]
+struct Situation {
+    health: Health,
+    troubled_disks: Vec<(DiskId, String)>,
+}
+
+/// A pool that is mounted unhealthy counts as having just changed.
+fn watch(server: &Server, hook: Option<&Hook>, stopped: &Mutex<bool>) {
+    let mut previous = Situation { health: Health::Healthy, troubled_disks: Vec::new() };
+    loop {
+        let status = server.status();
+        // Asked after the status is taken, since the pool may have been closed meanwhile.
+        if *stopped.lock() {
+            return;
+        }
+        let troubled = status.report.disks.iter().filter(|disk| disk.is_in_trouble());
+        let present = Situation {
+            health: status.report.state,
+            troubled_disks: troubled.map(|disk| (disk.id, disk.state.clone())).collect(),
+        };
+        if present.health != previous.health {
+            match present.health {
+                Health::Healthy => log::info!("the pool is healthy again"),
+                Health::Degraded => {
+                    log::warn!("the pool is degraded; its tolerance is now {}", status.report.tolerance)
+                }
+                Health::Failed => log::error!("the pool has failed, and is read-only; see `batchfs status`"),
+            }
+        }
+        if let Some(hook) = hook
+            && present != previous
+        {
+            hook.run(&status, previous.health);
+        }
+        previous = present;
+        std::thread::sleep(WATCH_INTERVAL);
     }
 }

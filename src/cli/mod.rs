@@ -46,7 +46,10 @@ enum Command {
     /// Mount a pool; returns once the mount serves
     Mount(mount::Args),
     /// Unmount a pool; returns when all is durable and the disks are let go
-    Unmount(Target),
+    ///
+    /// If recent changes cannot be stored, the pool stays mounted, so that the cause can be put right.
+    #[command(visible_alias = "umount")]
+    Unmount(unmount::Args),
     /// Show a pool's health. Exits with 0 if healthy, 3 if degraded, 4 if failed
     Status(status::Args),
     /// Show the disks and repair groups of a file's blocks
@@ -92,7 +95,7 @@ fn dispatch(command: Command) -> Outcome {
         Command::Code(args) => succeeded(code::run(&args)),
         Command::Create(args) => succeeded(create::run(&args)),
         Command::Mount(args) => mount::run(args),
-        Command::Unmount(target) => succeeded(unmount::run(&target.mountpoint)),
+        Command::Unmount(args) => succeeded(unmount::run(&args)),
         Command::Status(args) => status::run(&args),
         Command::Locate(args) => succeeded(locate::run(&args)),
         Command::Scrub(args) => admin::scrub(&args),

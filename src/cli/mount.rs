@@ -5,7 +5,9 @@ use super::options::{self, Options};
 use super::{Outcome, daemon};
 use crate::base::error::{Error, Result};
 use crate::base::text::{count, shown};
+use crate::control::Request;
 use crate::control::client::{Client, is_dead};
+use crate::control::order::Order;
 use crate::control::server::source_prefix;
 use crate::disk::Rack;
 use crate::fs::Fs;
@@ -23,6 +25,8 @@ use std::time::{Duration, Instant};
 pub(super) const CHILD_VARIABLE: &str = "BATCHFS_DAEMON";
 /// `umount` returns before the daemon has flushed, so the next mount waits this long for it.
 const HANDOVER_WAIT: Duration = Duration::from_secs(120);
+/// A wait that is shorter than this is not worth a message.
+const HANDOVER_QUIET: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 #[command(after_help = options::HELP, override_usage = "batchfs mount [-o OPT,...] [--foreground] DIR... MOUNTPOINT")]
@@ -120,10 +124,11 @@ fn gather(source: &Source, mountpoint: Option<&Path>, options: &Options) -> Resu
 pub(super) fn open(source: &Source, mountpoint: Option<&Path>, options: &Options) -> Result<Arc<Fs>> {
     let (rack, id) = gather(source, mountpoint, options)?;
     let started = Instant::now();
-    let mut told = false;
+    let mut next_look = started + HANDOVER_QUIET;
+    let mut told = None;
     loop {
         let error = match Pool::open(Arc::clone(&rack), options.pool).and_then(|pool| Fs::open(&pool)) {
-            Err(error) if pool::is_busy(&error) && started.elapsed() < HANDOVER_WAIT => error,
+            Err(error) if pool::is_busy(&error) => error,
             opened => return opened,
         };
         let serving = |mount: &table::Mount| {
@@ -135,9 +140,29 @@ pub(super) fn open(source: &Source, mountpoint: Option<&Path>, options: &Options
                 format!("the pool is already mounted on {}; unmount it first", shown(&mount.point)),
             ));
         }
-        if started.elapsed() > Duration::from_secs(2) && !std::mem::replace(&mut told, true) {
-            log::info!("waiting up to {} s: {error}", HANDOVER_WAIT.as_secs());
+        if Instant::now() >= next_look {
+            next_look = Instant::now() + HANDOVER_QUIET;
+            let cause = held_changes(id).unwrap_or(error);
+            if started.elapsed() >= HANDOVER_WAIT {
+                return Err(cause);
+            }
+            if told.as_ref() != Some(&cause) {
+                log::info!("waiting up to {} s: {cause}", HANDOVER_WAIT.saturating_sub(started.elapsed()).as_secs());
+                told = Some(cause);
+            }
         }
         std::thread::sleep(Duration::from_millis(fastrand::u64(30..120)));
     }
+}
+
+/// Why an earlier daemon of the pool cannot leave, if that is so. It has no mount any more, so its
+/// socket is looked for in the kernel's list.
+fn held_changes(pool: PoolId) -> Option<Error> {
+    let sockets = std::fs::read("/proc/net/unix").ok()?;
+    let sockets = String::from_utf8_lossy(&sockets);
+    let names = sockets.lines().filter_map(|line| Some(line.rsplit_once(" @")?.1));
+    let mut of_pool = names.filter(|name| name.starts_with(&source_prefix(pool)));
+    let mut client = of_pool.find_map(|name| Client::to_socket(name, HANDOVER_QUIET))?;
+    let cause = client.ask(&Request::Order(Order::ReportHolding)).err().filter(|error| !is_dead(error))?;
+    Some(Error::new(libc::EBUSY, format!("an earlier daemon still has the pool. {cause}")))
 }

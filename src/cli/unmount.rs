@@ -1,29 +1,112 @@
 //! `batchfs unmount`.
 
-use crate::base::error::Result;
-use crate::control::Request;
+use crate::base::error::{Error, Result};
+use crate::base::sys;
+use crate::base::text::{quoted, shown};
 use crate::control::client::{Client, find_mount, is_dead};
+use crate::control::order::Order;
+use crate::control::{Request, Response};
 use crate::fuse::{self, table};
-use std::path::Path;
+use std::fs::File;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub(super) fn run(mountpoint: &Path) -> Result<()> {
+/// A daemon that has not noticed the unmount by then has another mount to serve.
+const NOTICE_WAIT: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// Unmount even if recent changes cannot be stored, and discard them
+    #[arg(short, long)]
+    force: bool,
+    /// Where the pool is mounted
+    mountpoint: PathBuf,
+}
+
+/// What is to become of changes that cannot be stored.
+#[derive(Clone, Copy, PartialEq)]
+enum Unstored {
+    Keep,
+    Discard,
+}
+
+pub(super) fn run(args: &Args) -> Result<()> {
+    unmount(&args.mountpoint, if args.force { Unstored::Discard } else { Unstored::Keep })
+}
+
+/// As `unmount --force` does.
+pub(super) fn discarding(mountpoint: &Path) -> Result<()> {
+    unmount(mountpoint, Unstored::Discard)
+}
+
+fn unmount(mountpoint: &Path, unstored: Unstored) -> Result<()> {
     let mount = find_mount(mountpoint)?;
     let listening = Client::connect(&mount).and_then(|mut client| client.ask(&Request::AwaitExit).map(|_| client));
-    match listening {
-        Ok(mut client) => {
-            fuse::unmount(&mount.point, false)?;
-            let bound_here = table::all().iter().any(|other| other.source == mount.source);
-            if bound_here || !client.speaks_within(Duration::from_secs(10)) {
-                log::warn!("the pool is still mounted by a bind mount or in another namespace, so its daemon goes on");
-                return client.ask(&Request::Commit).map(drop);
-            }
-            client.next_response().and_then(|_| client.next_response()).map(drop)
-        }
+    let mut client = match listening {
+        Ok(client) => client,
         Err(error) if is_dead(&error) => {
             log::warn!("the daemon had died; the pool recovers at its next mount");
-            fuse::unmount(&mount.point, true)
+            return fuse::unmount(&mount.point, true);
         }
-        Err(error) => Err(error),
+        Err(error) => return Err(error),
+    };
+    write_back(&mount.point);
+    if unstored == Unstored::Keep {
+        store(&mount).map_err(|cause| stays_mounted(&mount.point, &cause))?;
+    }
+    fuse::unmount(&mount.point, false)?;
+    let bound_here = table::all().iter().any(|other| other.source == mount.source);
+    if bound_here || !client.speaks_within(NOTICE_WAIT) {
+        log::warn!("the pool is still mounted by a bind mount or in another namespace, so its daemon goes on");
+        return if unstored == Unstored::Keep { store(&mount) } else { Ok(()) };
+    }
+    await_exit(&mut client, &mount, unstored)
+}
+
+/// Has the kernel hand over what programs wrote through `mmap`.
+fn write_back(mountpoint: &Path) {
+    // Root may be shut out of a user's mount. The kernel then writes back as it unmounts.
+    let Ok(root) = File::open(mountpoint) else { return };
+    if let Err(error) = sys::sync_filesystem(&root) {
+        // The kernel does not offer such pages again, so staying mounted would not save them.
+        log::warn!("some writes to mapped files were lost: {error}. The daemon's log has the details");
+    }
+}
+
+/// Uses a connection of its own, on which no news of the exit can be taken for the answer.
+fn store(mount: &table::Mount) -> Result<()> {
+    let ask = |request| Client::connect(mount)?.ask(&request).map(drop);
+    match ask(Request::Order(Order::Store)) {
+        // A daemon that was started before an upgrade hangs up on a request that it does not know.
+        Err(error) if is_dead(&error) => ask(Request::Commit),
+        stored => stored,
+    }
+}
+
+fn stays_mounted(mountpoint: &Path, cause: &Error) -> Error {
+    let point = shown(mountpoint);
+    let word = quoted(&point);
+    Error::io(format!(
+        "{point} stays mounted, since its latest changes cannot be stored: {cause}. `batchfs status {word}` says what to do; `batchfs unmount --force {word}` discards them"
+    ))
+}
+
+/// Changes may have come in between the commit and the unmount, so the daemon has the last word.
+fn await_exit(client: &mut Client, mount: &table::Mount, unstored: Unstored) -> Result<()> {
+    loop {
+        match (client.next_response(), unstored) {
+            (Ok(Response::Done), _) => return Ok(()),
+            (Ok(Response::Holding(cause)), Unstored::Keep) => return Err(Error::io(cause)),
+            (Ok(Response::Holding(_)), Unstored::Discard) => {
+                // The daemon may end before it answers. The first connection tells how it ended.
+                let _ = Client::connect(mount).and_then(|mut second| second.ask(&Request::Order(Order::Discard)));
+            }
+            (Ok(_), _) => {}
+            (Err(error), Unstored::Discard) if !is_dead(&error) => {
+                log::warn!("{error}");
+                return Ok(());
+            }
+            (Err(error), _) => return Err(error),
+        }
     }
 }

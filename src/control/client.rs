@@ -81,6 +81,14 @@ impl Client {
         ))
     }
 
+    /// Reaches a daemon of this user by its socket's name, which outlasts its mount. One that is
+    /// silent for `patience` counts as dead.
+    pub(crate) fn to_socket(name: &str, patience: Duration) -> Option<Self> {
+        let stream = UnixStream::connect_addr(&address(name).ok()?).ok()?;
+        stream.set_read_timeout(Some(patience)).ok()?;
+        (sys::peer_user(&stream).ok()? == sys::identity().0).then(|| Self(BufReader::new(stream)))
+    }
+
     /// Whether the daemon says anything within `limit`.
     pub(crate) fn speaks_within(&mut self, limit: Duration) -> bool {
         let spoke = self.0.get_ref().set_read_timeout(Some(limit)).is_ok() && self.0.fill_buf().is_ok();

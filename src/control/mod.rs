@@ -6,6 +6,7 @@
 
 mod advice;
 pub(crate) mod client;
+pub(crate) mod order;
 pub(crate) mod server;
 
 use crate::fs::report::{Location, Report};
@@ -59,6 +60,7 @@ pub(crate) enum Request {
     Commit,
     /// Answered at once, when the last mount is gone, and when the daemon has let go of the disks.
     AwaitExit,
+    Order(order::Order),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -66,10 +68,15 @@ pub(crate) enum Response {
     Done,
     Status(Box<Status>),
     Locations(Vec<Location>),
-    Started { ticket: Ticket, warning: Option<String> },
+    Started {
+        ticket: Ticket,
+        warning: Option<String>,
+    },
     Running(Option<Progress>),
     Finished(Outcome),
     Refused(String),
+    /// The pool is unmounted, and the daemon keeps changes that it cannot store, for this reason.
+    Holding(String),
 }
 
 fn address(source: &str) -> io::Result<SocketAddr> {

@@ -21,6 +21,7 @@ pub(crate) struct Server {
     /// What the mount is to be called in the kernel's table.
     pub source: String,
     awaiting_exit: Mutex<Vec<UnixStream>>,
+    pub orders: super::order::Orders,
 }
 
 /// How the source of every mount of a pool begins.
@@ -37,6 +38,7 @@ impl Server {
             mountpoint: mountpoint.to_owned(),
             source,
             awaiting_exit: Mutex::default(),
+            orders: Default::default(),
         });
         let accepting = Arc::clone(&server);
         std::thread::Builder::new().name("control".into()).spawn(move || accepting.accept(&listener))?;
@@ -102,6 +104,7 @@ impl Server {
                 fs.outcome(ticket).map_or_else(|| Response::Running(fs.jobs().into_iter().next()), Response::Finished)
             }
             Request::Commit => fs.commit().map(|()| Response::Done)?,
+            Request::Order(order) => self.orders.carry_out(order).map(|()| Response::Done)?,
             Request::AwaitExit => {
                 self.awaiting_exit.lock().push(stream.try_clone()?);
                 Response::Done

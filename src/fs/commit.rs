@@ -40,7 +40,11 @@ impl Fs {
     }
 
     fn commit_as(&self, checkpoint: bool) -> Result<()> {
-        self.store_changes(checkpoint).inspect(|()| *self.upkeep.commit_failure.lock() = None)
+        let began = std::time::Instant::now();
+        self.store_changes(checkpoint)?;
+        self.last_commit.note_success(began);
+        *self.upkeep.commit_failure.lock() = None;
+        Ok(())
     }
 
     fn store_changes(&self, mut checkpoint: bool) -> Result<()> {

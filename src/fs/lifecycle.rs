@@ -55,6 +55,7 @@ impl Fs {
             holds: Default::default(),
             streams: Default::default(),
             upkeep: Default::default(),
+            last_commit: Default::default(),
             has_gap,
         });
         fs.forget_all();

@@ -26,6 +26,7 @@ pub(crate) mod schema;
 mod signal;
 #[cfg(test)]
 mod tests;
+mod unstored;
 pub(crate) mod upkeep;
 mod write;
 mod xattr;
@@ -86,6 +87,7 @@ pub(crate) struct Fs {
     holds: Mutex<holds::Holds>,
     streams: readahead::Streams,
     upkeep: upkeep::Upkeep,
+    last_commit: unstored::LastCommit,
     /// The disks' error counts when this mount began.
     past_errors: BTreeMap<DiskId, crate::disk::Errors>,
     /// The journal was damaged beyond repair, and this read-only mount shows an earlier state.

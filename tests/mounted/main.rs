@@ -19,4 +19,5 @@ mod namespace;
 mod programs;
 mod recovery;
 mod space;
+mod unmounting;
 mod users;

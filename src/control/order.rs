@@ -1,0 +1,34 @@
+//! Requests that concern the daemon and its mount, where the others concern the pool.
+
+use crate::base::error::{Error, Result};
+use serde::{Deserialize, Serialize};
+use std::sync::OnceLock;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Order {
+    /// Commit. Refused only if changes that users made are left unstored.
+    Store,
+    /// End, even if changes are lost by it.
+    Discard,
+    /// Refused, with the reason, while an unmounted daemon keeps changes that it cannot store.
+    ReportHolding,
+}
+
+type Handler = Box<dyn Fn(Order) -> Result<()> + Send + Sync>;
+
+/// Hands orders from the control socket to the daemon.
+#[derive(Default)]
+pub(crate) struct Orders(OnceLock<Handler>);
+
+impl Orders {
+    pub(crate) fn direct_to(&self, handler: impl Fn(Order) -> Result<()> + Send + Sync + 'static) {
+        let _ = self.0.set(Box::new(handler));
+    }
+
+    pub(super) fn carry_out(&self, order: Order) -> Result<()> {
+        match self.0.get() {
+            Some(handler) => handler(order),
+            None => Err(Error::new(libc::EAGAIN, "the daemon is still starting; try again")),
+        }
+    }
+}

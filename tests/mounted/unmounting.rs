@@ -1,0 +1,224 @@
+//! Unmounting loses no change in silence, and raises no false alarm.
+
+use crate::harness::*;
+use std::fs::{self, File};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+use std::{env, io, thread};
+
+fn log() -> String {
+    fs::read_to_string(scratch("log")).unwrap()
+}
+
+fn wait_for_log(phrase: &str) {
+    within(60, || holds(log().contains(phrase), log()));
+}
+
+fn plain_umount(pool: &Pool) {
+    program("umount").args(["--internal-only", "--no-mtab"]).arg(&pool.mountpoint).succeeds();
+}
+
+fn umount_helper() -> Command {
+    let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/umount.batchfs"));
+    let binaries = Path::new(BATCHFS).parent().unwrap().display();
+    command.env("PATH", format!("{binaries}:{}", env::var("PATH").unwrap()));
+    command
+}
+
+/// A mounted pool whose disks others have filled while a closed file waited for its commit.
+struct Stuck {
+    pool: Pool,
+    pid: i32,
+    waiting: Sample,
+}
+
+impl Stuck {
+    fn new() -> Self {
+        let pool = Pool::of_tmpfs(&[32; 3]);
+        pool.create(&[]);
+        pool.mount_with(&format!("log={}", scratch("log").display()));
+        let pid = pool.pid();
+        // A timed commit may come before the disks are full.
+        for attempt in 0..10 {
+            let waiting = Sample::write_unsynced(pool.path(format!("waiting{attempt}")), 900 * KIB);
+            signal(pid, libc::SIGSTOP);
+            for disk in &pool.disks {
+                let mut filler = File::create(disk.join("filler")).unwrap();
+                assert_errno(io::copy(&mut io::repeat(1), &mut filler), libc::ENOSPC);
+            }
+            signal(pid, libc::SIGCONT);
+            if File::open(&pool.mountpoint).unwrap().sync_all().is_err() {
+                return Self { pool, pid, waiting };
+            }
+            make_room(&pool);
+            pool.wait_until_healthy();
+        }
+        panic!("every commit found room");
+    }
+
+    fn is_mounted(&self) -> bool {
+        !mounts_at(&self.pool.mountpoint).is_empty()
+    }
+}
+
+fn make_room(pool: &Pool) {
+    pool.disks.iter().for_each(|disk| fs::remove_file(disk.join("filler")).unwrap());
+}
+
+#[test]
+fn unmount_and_its_helper_refuse_until_the_changes_are_stored() {
+    sandbox(|| {
+        let stuck = Stuck::new();
+        let pool = &stuck.pool;
+        pool.command("unmount").exits_with(1).mentions("stays mounted").mentions("--force");
+        pool.command("umount").exits_with(1).mentions("stays mounted");
+        umount_helper().arg(&pool.mountpoint).arg("-n").exits_with(32).mentions("stays mounted");
+        assert!(stuck.is_mounted());
+        stuck.waiting.verify();
+
+        make_room(pool);
+        within(60, || {
+            let outcome = umount_helper().arg("-n").arg(&pool.mountpoint).run();
+            holds(outcome.code == Some(0), outcome)
+        });
+        pool.mount();
+        stuck.waiting.verify();
+    });
+}
+
+#[test]
+fn force_discards_the_changes_and_says_so() {
+    sandbox(|| {
+        let stuck = Stuck::new();
+        stuck.pool.command("unmount").arg("--force").succeeds().mentions("could not be stored");
+        assert!(!wait_for_exit(stuck.pid).success() && !stuck.is_mounted());
+        make_room(&stuck.pool);
+        batchfs("check").args(&stuck.pool.disks).succeeds();
+    });
+}
+
+#[test]
+fn a_force_that_finds_the_pool_busy_discards_nothing_later() {
+    sandbox(|| {
+        let stuck = Stuck::new();
+        let open = File::open(&stuck.waiting.path).unwrap();
+        stuck.pool.command("unmount").arg("--force").is_refused().mentions("busy");
+        drop(open);
+        plain_umount(&stuck.pool);
+        wait_for_log("keeps them");
+        make_room(&stuck.pool);
+        stuck.pool.mount();
+        stuck.waiting.verify();
+    });
+}
+
+#[test]
+fn after_a_plain_umount_the_daemon_keeps_the_changes_and_the_next_mount_says_so() {
+    sandbox(|| {
+        let stuck = Stuck::new();
+        plain_umount(&stuck.pool);
+        wait_for_log("keeps them");
+
+        let said = scratch("said");
+        let mut mounting = stuck.pool.mount_command("").stderr(File::create(&said).unwrap()).spawn().unwrap();
+        within(60, || {
+            let said = fs::read_to_string(&said).unwrap();
+            holds(said.contains("cannot be stored") && said.contains(&format!("kill {}", stuck.pid)), said)
+        });
+        make_room(&stuck.pool);
+        assert!(mounting.wait().unwrap().success());
+        assert!(wait_for_exit(stuck.pid).success());
+        stuck.waiting.verify();
+    });
+}
+
+#[test]
+fn a_signal_ends_a_daemon_that_keeps_changes() {
+    sandbox(|| {
+        let stuck = Stuck::new();
+        plain_umount(&stuck.pool);
+        wait_for_log("keeps them");
+        signal(stuck.pid, libc::SIGTERM);
+        assert_eq!(wait_for_exit(stuck.pid).code(), Some(1));
+        wait_for_log("could not be stored");
+    });
+}
+
+#[test]
+fn sigterm_stores_the_changes_if_room_is_made_soon() {
+    sandbox(|| {
+        let stuck = Stuck::new();
+        signal(stuck.pid, libc::SIGTERM);
+        wait_for_log("keeps them");
+        make_room(&stuck.pool);
+        assert!(wait_for_exit(stuck.pid).success());
+        stuck.pool.mount();
+        stuck.waiting.verify();
+    });
+}
+
+#[test]
+fn sigterm_does_not_wait_for_room_for_ever() {
+    sandbox(|| {
+        let stuck = Stuck::new();
+        signal(stuck.pid, libc::SIGTERM);
+        assert_eq!(wait_for_exit(stuck.pid).code(), Some(1));
+        assert!(!stuck.is_mounted());
+        wait_for_log("could not be stored");
+    });
+}
+
+#[test]
+fn a_failed_pool_is_refused_only_if_it_has_changes_to_lose() {
+    sandbox(|| {
+        let pool = Pool::mounted(3, &[]);
+        let away = |index: usize| scratch(format!("away{index}"));
+        let take_disks = || (0..3).for_each(|index| fs::rename(&pool.disks[index], away(index)).unwrap());
+        let return_disks = || (0..3).for_each(|index| fs::rename(away(index), &pool.disks[index]).unwrap());
+        let stored = Sample::write(pool.path("stored"), 10 * KIB);
+        take_disks();
+        within(60, || holds(pool.status()["state"] == "failed", "the pool has not failed"));
+        pool.unmount();
+
+        return_disks();
+        pool.mount();
+        fs::create_dir(pool.path("waiting")).unwrap();
+        take_disks();
+        // A timed commit may have stored the directory. Either way it must be there afterwards.
+        let unmounted = pool.command("unmount").run().code == Some(0);
+        return_disks();
+        if !unmounted {
+            pool.wait_until_healthy();
+            pool.unmount();
+        }
+        pool.mount();
+        stored.verify();
+        assert!(pool.path("waiting").is_dir());
+    });
+}
+
+#[test]
+fn starting_and_stopping_raise_no_alarm() {
+    sandbox(|| {
+        let pool = Pool::created(16, &[]);
+        let hook = scratch("hook");
+        fs::write(&hook, format!("#!/bin/sh\necho the hook ran >>{}\n", scratch("log").display())).unwrap();
+        fs::set_permissions(&hook, fs::Permissions::from_mode(0o755)).unwrap();
+        let options = format!("log={},hook={}", scratch("log").display(), hook.display());
+        for round in 0..30 {
+            pool.mount_with(&options);
+            let pid = pool.pid();
+            // The daemon looks at its state every 500 ms, so the rounds end on either side of that.
+            thread::sleep(Duration::from_millis(410 + 3 * round));
+            match round % 3 {
+                0 => pool.unmount(),
+                1 => plain_umount(&pool),
+                _ => signal(pid, libc::SIGTERM),
+            }
+            assert!(wait_for_exit(pid).success());
+        }
+        assert!(log().lines().all(|line| line.contains(" note: ")), "{}", log());
+    });
+}
