@@ -1,7 +1,7 @@
 //! Reading and setting an inode's attributes.
 
 use super::schema::{Ino, Inode, SIZE_MAX, Time};
-use super::{Fs, fail};
+use super::{Fs, SetIdLoss, fail};
 use crate::base::error::Result;
 
 const DAY_S: i64 = 24 * 60 * 60;
@@ -14,7 +14,7 @@ pub(crate) struct Update {
     pub size: Option<u64>,
     pub atime: Option<Time>,
     pub mtime: Option<Time>,
-    pub drop_privileges: bool,
+    pub set_id_loss: Option<SetIdLoss>,
 }
 
 /// The `relatime` rule.
@@ -41,8 +41,8 @@ impl Fs {
                 state.punch(ino, &mut inode, size..u64::MAX)?;
                 (inode.size, inode.mtime) = (size, inode.ctime);
             }
-            if update.drop_privileges && !inode.is_directory() {
-                inode.drop_privileges();
+            if let Some(loss) = update.set_id_loss {
+                inode.lose_set_id(loss, update.gid)?;
             }
             if let Some(mode) = update.mode {
                 inode.mode = inode.kind() | mode & 0o7777;

@@ -11,6 +11,7 @@
 pub(crate) mod acl;
 mod attributes;
 mod buffer;
+mod caller;
 mod catalog;
 pub(crate) mod check;
 mod commit;
@@ -23,6 +24,7 @@ mod read;
 mod readahead;
 pub(crate) mod report;
 pub(crate) mod schema;
+mod set_id;
 mod signal;
 #[cfg(test)]
 mod tests;
@@ -32,10 +34,12 @@ mod write;
 mod xattr;
 
 pub(crate) use attributes::Update;
+pub(crate) use caller::{Caller, SystemCall};
 pub(crate) use lifecycle::{BLOCK_DEFAULT, Blueprint};
-pub(crate) use namespace::{NewFile, Renaming};
+pub(crate) use namespace::{NewFile, Renaming, Whiteout};
 pub(crate) use read::Reading;
 pub(crate) use schema::{Ino, Inode, NAME_MAX, Time};
+pub(crate) use set_id::SetIdLoss;
 pub(crate) use write::{Allocation, Writing};
 pub(crate) use xattr::XattrMode;
 

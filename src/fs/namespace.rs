@@ -30,6 +30,13 @@ pub(crate) enum Renaming {
     Exchange,
 }
 
+/// The character device 0:0, by which overlayfs hides a name of its lower layers.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Whiteout {
+    pub uid: u32,
+    pub gid: u32,
+}
+
 impl State {
     pub(super) fn new_inode(&mut self, file: &NewFile) -> Result<(Ino, Inode)> {
         let counters = self.count(|counters| {
@@ -51,6 +58,28 @@ impl State {
             ..Inode::default()
         };
         Ok((Ino(counters.last_inode), inode))
+    }
+
+    /// A new inode with what it inherits from its directory. The caller names it and stores it.
+    fn new_child(&mut self, parent: Ino, file: &NewFile) -> Result<(Ino, Inode)> {
+        let directory = self.directory(parent)?;
+        let (ino, mut inode) = self.new_inode(file)?;
+        if directory.mode & libc::S_ISGID != 0 {
+            inode.gid = directory.gid;
+            inode.mode |= if inode.is_directory() { libc::S_ISGID } else { 0 };
+        }
+        if inode.kind() != libc::S_IFLNK && !self.inherit_acl(parent, &directory, ino, &mut inode)? {
+            inode.mode &= !(file.umask & 0o777);
+        }
+        Ok((ino, inode))
+    }
+
+    fn new_whiteout(&mut self, parent: Ino, Whiteout { uid, gid }: Whiteout) -> Result<Link> {
+        let file = NewFile { mode: libc::S_IFCHR, uid, gid, ..NewFile::default() };
+        let (ino, mut inode) = self.new_child(parent, &file)?;
+        inode.links = 1;
+        self.tree.put(ino.key(), &inode);
+        Ok(Link::to(ino, &inode))
     }
 
     pub(super) fn amend(&mut self, ino: Ino, change: impl FnOnce(&mut Inode)) -> Result<Inode> {
@@ -131,15 +160,7 @@ impl Fs {
             return fail(libc::ENAMETOOLONG);
         }
         self.operate(Some(RECORD_BYTES + file.target.len() as u64), |state| {
-            let directory = state.directory(parent)?;
-            let (ino, mut inode) = state.new_inode(file)?;
-            if directory.mode & libc::S_ISGID != 0 {
-                inode.gid = directory.gid;
-                inode.mode |= if inode.is_directory() { libc::S_ISGID } else { 0 };
-            }
-            if inode.kind() != libc::S_IFLNK && !state.inherit_acl(parent, &directory, ino, &mut inode)? {
-                inode.mode &= !(file.umask & 0o777);
-            }
+            let (ino, mut inode) = state.new_child(parent, file)?;
             match name {
                 Some(name) => {
                     (inode.links, inode.parent) = if inode.is_directory() { (2, parent.0) } else { (1, 0) };
@@ -194,7 +215,19 @@ impl Fs {
         Ok(())
     }
 
+    #[cfg(test)]
     pub(crate) fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), how: Renaming) -> Result<()> {
+        self.rename_leaving(from, to, how, None)
+    }
+
+    /// Renames, and in the same transaction gives the old name to the whiteout, if there is one.
+    pub(crate) fn rename_leaving(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        how: Renaming,
+        whiteout: Option<Whiteout>,
+    ) -> Result<()> {
         self.operate(None, |state| {
             let Spot { key: from_key, value: Some(moved) } = state.entry(from.0, from.1)? else {
                 return fail(libc::ENOENT);
@@ -217,7 +250,12 @@ impl Fs {
                 }
                 (None, None) => {}
             }
-            state.rebind(from_key, from.1, Some(moved), swapped)?;
+            let left_behind = match whiteout {
+                Some(_) if how == Renaming::Exchange => return fail(libc::EINVAL),
+                Some(whiteout) => Some(state.new_whiteout(from.0, whiteout)?),
+                None => swapped,
+            };
+            state.rebind(from_key, from.1, Some(moved), left_behind)?;
             state.rebind(to_key, to.1, other, Some(moved))
         })
     }

@@ -178,11 +178,6 @@ impl Inode {
         self.mtime = Time::now();
         self.ctime = self.mtime;
     }
-
-    /// Set-group-id without group execution marks mandatory locking, and stays.
-    pub(super) fn drop_privileges(&mut self) {
-        self.mode &= !(libc::S_ISUID | if self.mode & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 });
-    }
 }
 
 /// A directory entry or an extended attribute.

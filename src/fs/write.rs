@@ -2,14 +2,14 @@
 
 use super::extent::{self, Extent};
 use super::schema::{Ino, SIZE_MAX};
-use super::{Fs, State, fail};
+use super::{Fs, SetIdLoss, State, fail};
 use crate::base::error::{Error, Result};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Writing {
     /// The kernel is writing back mapped pages, perhaps long after they were changed.
     pub from_mapping: bool,
-    pub drop_privileges: bool,
+    pub set_id_loss: Option<SetIdLoss>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -120,8 +120,8 @@ impl Fs {
         if !holds.is_time_pinned(ino) {
             inode.touch();
         }
-        if how.drop_privileges {
-            inode.drop_privileges();
+        if let Some(loss) = how.set_id_loss {
+            inode.lose_set_id(loss, None)?;
         }
         state.tree.put(ino.key(), &inode);
         Ok(len)

@@ -62,15 +62,15 @@ impl Fs {
         Ok(records.into_iter().map(|(_, record)| record.name).collect())
     }
 
-    /// Sets an attribute, or removes it. Setting an ACL clears set-group-id unless the caller is
-    /// `in_group` of the file.
+    /// Sets an attribute, or removes it. Setting an ACL clears set-group-id unless the caller
+    /// `keeps_set_gid` on the file.
     pub(crate) fn set_xattr(
         &self,
         ino: Ino,
         name: &[u8],
         value: Option<&[u8]>,
         mode: XattrMode,
-        in_group: impl Fn(u32) -> bool,
+        keeps_set_gid: impl Fn(&Inode) -> bool,
     ) -> Result<()> {
         check_name(name)?;
         if value.is_some_and(|value| value.len() > VALUE_MAX) {
@@ -88,7 +88,7 @@ impl Fs {
             let mut value = value;
             if let Some(acl) = acl.as_ref().filter(|_| name == acl::ACCESS) {
                 inode.mode = inode.mode & !0o777 | acl.mode();
-                if inode.mode & libc::S_ISGID != 0 && !in_group(inode.gid) {
+                if inode.mode & libc::S_ISGID != 0 && !keeps_set_gid(&inode) {
                     inode.mode &= !libc::S_ISGID;
                 }
                 value = acl.beyond_mode();

@@ -1,9 +1,14 @@
 //! One method for each FUSE request. Locks are left to the kernel, and so is `copy_file_range`.
 
-use super::convert::{CACHE_LIFE, attr, attr_life, errno, file_type, in_group, time};
+use super::convert::{CACHE_LIFE, attr, attr_life, caller, errno, file_type, time};
+use super::direct::DirectWrites;
+use super::open_files::OpenFiles;
+use super::privileges::{SetAttributes, check_xattr_removal};
 use crate::base::error::Result;
 use crate::base::workers::Workers;
-use crate::fs::{Allocation, Fs, Ino, Inode, NAME_MAX, NewFile, Reading, Renaming, Update, Writing, XattrMode};
+use crate::fs::{
+    Allocation, Fs, Ino, Inode, NAME_MAX, NewFile, Reading, Renaming, SetIdLoss, Update, Whiteout, Writing, XattrMode,
+};
 use fuser::{
     BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
     MountOption, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
@@ -29,6 +34,8 @@ pub(super) struct Adapter {
     seekers: Arc<Workers>,
     /// Set once the mount exists.
     pub kernel: Arc<OnceLock<fuser::Notifier>>,
+    open_files: Arc<OpenFiles>,
+    direct_writes: Arc<DirectWrites>,
     note_access: bool,
     sync_names: bool,
 }
@@ -48,14 +55,23 @@ fn commit_if<T>(fs: &Fs, wanted: bool, value: T) -> Result<T> {
     if wanted { fs.commit().map(|()| value) } else { Ok(value) }
 }
 
-fn open_handle(fs: &Fs, ino: Ino, flags: i32) -> FileHandle {
+/// How many direct and read-ahead requests may be in flight. Without root, the kernel has a limit of its own.
+fn background_slots() -> u16 {
+    const WANTED: u16 = 128;
+    let limit = std::fs::read_to_string("/sys/module/fuse/parameters/max_user_bgreq").unwrap_or_default();
+    limit.trim().parse().unwrap_or(WANTED).clamp(1, WANTED)
+}
+
+fn open_handle(fs: &Fs, open_files: &OpenFiles, ino: Ino, flags: i32) -> FileHandle {
+    open_files.open(ino, flags);
     FileHandle(fs.open_file(ino, flags & libc::O_ACCMODE == libc::O_RDWR))
 }
 
-fn created(fs: &Fs, reply: ReplyCreate, flags: i32, outcome: Result<(Ino, Inode)>) {
+fn created(fs: &Fs, open_files: &OpenFiles, reply: ReplyCreate, flags: i32, outcome: Result<(Ino, Inode)>) {
     match outcome {
         Ok((ino, inode)) => {
-            reply.created(&attr_life(&inode), &attr(ino, &inode), GENERATION, open_handle(fs, ino, flags), OPEN_FLAGS)
+            let handle = open_handle(fs, open_files, ino, flags);
+            reply.created(&attr_life(&inode), &attr(ino, &inode), GENERATION, handle, OPEN_FLAGS)
         }
         Err(error) => reply.error(errno(error)),
     }
@@ -82,11 +98,10 @@ fn data(reply: ReplyData, outcome: Result<impl std::ops::Deref<Target = [u8]>>) 
     }
 }
 
-fn written(reply: ReplyWrite, outcome: Result<usize>) {
-    match outcome {
-        Ok(len) => reply.written(len as u32),
-        Err(error) => reply.error(errno(error)),
-    }
+/// Only direct I/O names a lock owner. `O_DIRECT` does not tell: a file that has it can be mapped,
+/// and a loop device does direct I/O on one that lacks it.
+fn bypasses_cache(lock_owner: Option<LockOwner>) -> bool {
+    lock_owner.is_some()
 }
 
 fn xattr(reply: ReplyXattr, size: u32, outcome: Result<Vec<u8>>) {
@@ -105,13 +120,16 @@ fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile {
 impl Adapter {
     pub(super) fn new(fs: Arc<Fs>, options: &super::Options) -> Self {
         let has = |flag| options.flags.contains(&flag);
+        let (kernel, open_files) = (Arc::default(), Arc::default());
         Self {
             note_access: !has(MountOption::NoAtime) && !fs.pool.options.read_only,
             sync_names: has(MountOption::DirSync) || has(MountOption::Sync),
             readers: Workers::new("reader", 96),
             writers: Workers::new("writer", 32),
             seekers: Workers::new("seeker", 4),
-            kernel: Arc::default(),
+            direct_writes: DirectWrites::new(Arc::clone(&kernel), Arc::clone(&open_files), background_slots()),
+            kernel,
+            open_files,
             fs,
         }
     }
@@ -156,7 +174,7 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
         let _ = config.add_capabilities(wanted & config.capabilities());
         let _ = config.set_max_write(1 << 20);
-        let _ = config.set_max_background(128);
+        let _ = config.set_max_background(background_slots());
         Ok(())
     }
 
@@ -174,7 +192,7 @@ impl Filesystem for Adapter {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         number: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -188,14 +206,13 @@ impl Filesystem for Adapter {
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<BsdFileFlags>,
-        drop_privileges: bool,
+        kill_flag: bool,
         reply: ReplyAttr,
     ) {
-        let mut update =
-            Update { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), drop_privileges };
-        // `fallocate` and `chown(-1, -1)` ask for privileges to be dropped by setting nothing.
-        update.drop_privileges |= update == Update::default();
-        self.change(move |fs| attributes(reply, ino(number), fs.update(ino(number), update)));
+        let update = Update { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), set_id_loss: None };
+        let request = SetAttributes { ino: ino(number), caller: caller(request), update, kill_flag };
+        let open_files = Arc::clone(&self.open_files);
+        self.change(move |fs| attributes(reply, ino(number), request.apply(fs, &open_files)));
     }
 
     fn readlink(&self, _: &Request, number: INodeNo, reply: ReplyData) {
@@ -247,10 +264,11 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let file = new_file(libc::S_IFREG | mode & 0o7777, umask, owner);
+        let open_files = Arc::clone(&self.open_files);
         self.rebind(
             name,
             move |fs, name| fs.make(ino(parent), Some(name), &file),
-            move |fs, made| created(fs, reply, flags, made),
+            move |fs, made| created(fs, &open_files, reply, flags, made),
         );
     }
 
@@ -266,7 +284,8 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let file = new_file(libc::S_IFREG | mode & 0o7777, umask, owner);
-        self.change(move |fs| created(fs, reply, flags, fs.make(ino(parent), None, &file)));
+        let open_files = Arc::clone(&self.open_files);
+        self.change(move |fs| created(fs, &open_files, reply, flags, fs.make(ino(parent), None, &file)));
     }
 
     fn link(&self, _: &Request, number: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -290,23 +309,25 @@ impl Filesystem for Adapter {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout_owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let how = match flags.bits() {
+        let how = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => Renaming::Replace,
             libc::RENAME_NOREPLACE => Renaming::NoReplace,
             libc::RENAME_EXCHANGE => Renaming::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
+        let whiteout = whiteout_owner.map(|Owner { uid, gid }| Whiteout { uid, gid });
         let new_name = new_name.to_owned();
-        let rename =
-            move |fs: &Fs, name: &[u8]| fs.rename((ino(parent), name), (ino(new_parent), new_name.as_bytes()), how);
+        let rename = move |fs: &Fs, name: &[u8]| {
+            fs.rename_leaving((ino(parent), name), (ino(new_parent), new_name.as_bytes()), how, whiteout)
+        };
         self.rebind(name, rename, |_, done| empty(reply, done));
     }
 
     fn open(&self, _: &Request, number: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        reply.opened(open_handle(&self.fs, ino(number), flags.0), OPEN_FLAGS);
+        reply.opened(open_handle(&self.fs, &self.open_files, ino(number), flags.0), OPEN_FLAGS);
     }
 
     fn release(
@@ -314,11 +335,12 @@ impl Filesystem for Adapter {
         _: &Request,
         number: INodeNo,
         handle: FileHandle,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
+        self.open_files.close(ino(number), flags.0);
         self.fs.close_file(ino(number), handle.0);
         reply.ok();
     }
@@ -331,9 +353,12 @@ impl Filesystem for Adapter {
         offset: u64,
         size: u32,
         flags: OpenFlags,
-        _: Option<LockOwner>,
+        lock_owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        if !bypasses_cache(lock_owner) {
+            self.open_files.note_cached(ino(number), offset..offset + u64::from(size));
+        }
         let (direct, note_access) = (flags.0 & libc::O_DIRECT != 0, self.note_access && flags.0 & libc::O_NOATIME == 0);
         match self.fs.start_read(Reading {
             ino: ino(number),
@@ -353,19 +378,30 @@ impl Filesystem for Adapter {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         number: INodeNo,
         _: FileHandle,
         offset: u64,
         bytes: &[u8],
         flags: WriteFlags,
         opened: OpenFlags,
-        _: Option<LockOwner>,
+        lock_owner: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let how = Writing {
             from_mapping: flags.contains(WriteFlags::FUSE_WRITE_CACHE),
-            drop_privileges: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+            set_id_loss: flags
+                .contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
+                .then(|| SetIdLoss::UnprivilegedModification(caller(request))),
+        };
+        let direct_writes = bypasses_cache(lock_owner).then(|| Arc::clone(&self.direct_writes));
+        if direct_writes.is_none() {
+            self.open_files.note_cached(ino(number), offset..offset + bytes.len() as u64);
+        }
+        let answer = move |outcome: Result<usize>| match (outcome, direct_writes) {
+            (Ok(len), Some(direct_writes)) => direct_writes.answer(ino(number), offset..offset + len as u64, reply),
+            (Ok(len), None) => reply.written(len as u32),
+            (Err(error), _) => reply.error(errno(error)),
         };
         // No `fsync` follows an asynchronous direct write; these flags are all that asks for one.
         let sync = opened.0 & libc::O_DIRECT != 0 && opened.0 & libc::O_DSYNC != 0;
@@ -373,10 +409,10 @@ impl Filesystem for Adapter {
             // The request's buffer is reused as soon as this returns.
             let bytes = bytes.to_vec();
             self.waiting(move |fs| {
-                written(reply, fs.write(ino(number), offset, &bytes, how).and_then(|len| commit_if(fs, sync, len)))
+                answer(fs.write(ino(number), offset, &bytes, how).and_then(|len| commit_if(fs, sync, len)))
             });
         } else {
-            written(reply, self.fs.write(ino(number), offset, bytes, how));
+            answer(self.fs.write(ino(number), offset, bytes, how));
         }
     }
 
@@ -464,14 +500,21 @@ impl Filesystem for Adapter {
             libc::XATTR_REPLACE => XattrMode::Replace,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (name, value, in_group) = (name.to_owned(), value.to_vec(), in_group(request));
-        self.change(move |fs| empty(reply, fs.set_xattr(ino(number), name.as_bytes(), Some(&value), mode, in_group)));
+        let (name, value, caller) = (name.to_owned(), value.to_vec(), caller(request));
+        let keeps_set_gid = move |inode: &Inode| caller.keeps_set_gid(inode);
+        self.change(move |fs| {
+            empty(reply, fs.set_xattr(ino(number), name.as_bytes(), Some(&value), mode, keeps_set_gid))
+        });
     }
 
-    fn removexattr(&self, _: &Request, number: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = name.to_owned();
+    fn removexattr(&self, request: &Request, number: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let (name, caller) = (name.to_owned(), caller(request));
         self.change(move |fs| {
-            empty(reply, fs.set_xattr(ino(number), name.as_bytes(), None, XattrMode::Replace, |_| true))
+            let allowed = check_xattr_removal(fs, ino(number), name.as_bytes(), caller);
+            empty(
+                reply,
+                allowed.and_then(|()| fs.set_xattr(ino(number), name.as_bytes(), None, XattrMode::Replace, |_| true)),
+            )
         });
     }
 
@@ -489,7 +532,7 @@ impl Filesystem for Adapter {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         number: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -503,7 +546,11 @@ impl Filesystem for Adapter {
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
         let how = Allocation { zero, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
-        self.waiting(move |fs| empty(reply, fs.allocate(ino(number), offset, len, how)));
+        let caller = caller(request);
+        self.waiting(move |fs| {
+            let prepared = fs.prepare_modification(ino(number), caller);
+            empty(reply, prepared.and_then(|()| fs.allocate(ino(number), offset, len, how)))
+        });
     }
 
     fn lseek(&self, _: &Request, number: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {

@@ -1,7 +1,7 @@
 //! The filesystem's types as FUSE's, and back.
 
 use crate::base::error::Error;
-use crate::fs::{Ino, Inode, Time};
+use crate::fs::{Caller, Ino, Inode, Time};
 use fuser::{Errno, FileAttr, FileType, INodeNo, Request, TimeOrNow};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -48,7 +48,7 @@ pub(super) fn attr(ino: Ino, inode: &Inode) -> FileAttr {
 
 /// A write may clear set-user-id without the kernel being told, so such a mode is not cached.
 pub(super) fn attr_life(inode: &Inode) -> Duration {
-    if !inode.is_directory() && inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0 { Duration::ZERO } else { CACHE_LIFE }
+    if inode.has_set_id() { Duration::ZERO } else { CACHE_LIFE }
 }
 
 pub(super) fn time(time: TimeOrNow) -> Time {
@@ -70,19 +70,7 @@ pub(super) fn errno(error: Error) -> Errno {
     Errno::from_i32(error.errno())
 }
 
-/// A request carries only the primary group, so the others are read from `/proc`.
-pub(super) fn in_group(request: &Request) -> impl Fn(u32) -> bool + use<> {
-    let (uid, gid, pid) = (request.uid(), request.gid(), request.pid());
-    let listed = move |group| {
-        let status = std::fs::read(format!("/proc/{pid}/status")).ok()?;
-        let status = String::from_utf8_lossy(&status);
-        Some(
-            status
-                .lines()
-                .find_map(|line| line.strip_prefix("Groups:"))?
-                .split_whitespace()
-                .any(|word| word.parse() == Ok(group)),
-        )
-    };
-    move |group| uid == Some(0) || gid == Some(group) || listed(group) == Some(true)
+pub(super) fn caller(request: &Request) -> Caller {
+    // The ids are missing only on an idmapped mount, which is not offered.
+    Caller::new(request.uid().unwrap_or(u32::MAX), request.gid().unwrap_or(u32::MAX), request.pid())
 }

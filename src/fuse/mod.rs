@@ -2,6 +2,9 @@
 
 mod adapter;
 mod convert;
+mod direct;
+mod open_files;
+mod privileges;
 mod seek;
 pub(crate) mod table;
 #[cfg(test)]

@@ -19,6 +19,7 @@ pub fn program(name: &str) -> Command {
         "fusermount3" => "fuse3",
         "diff" => "diffutils",
         "umount" => "mount",
+        "mkfs.ext4" => "e2fsprogs",
         other => other,
     };
     let path = env::var_os("PATH").unwrap_or_default();
