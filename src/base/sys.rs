@@ -27,7 +27,21 @@ pub(crate) fn statfs(path: &Path) -> io::Result<libc::statfs> {
     }
 }
 
-/// Reads from the page cache alone; fails rather than wait for the device.
+/// Whether every page of a range is in the page cache. Before Linux 6.5 that cannot be known.
+pub(crate) fn is_cached(file: &File, offset: u64, len: u64) -> bool {
+    /// `cachestat`, which has this number on every architecture that Rust supports but MIPS.
+    const CACHESTAT: libc::c_long = 451;
+    // SAFETY: no memory is passed.
+    let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as u64;
+    let range = [offset, len];
+    let mut counts = [0u64; 5];
+    // SAFETY: the kernel reads two numbers from `range`, and writes five to `counts`.
+    let result = unsafe { libc::syscall(CACHESTAT, file.as_raw_fd(), range.as_ptr(), counts.as_mut_ptr(), 0) };
+    let [cached, ..] = counts;
+    result == 0 && len > 0 && cached == (offset + len).div_ceil(page) - offset / page
+}
+
+/// Fails rather than wait for a page. It may still start I/O, so ask [`is_cached`] first.
 pub(crate) fn read_without_waiting(file: &File, offset: u64, out: &mut [u8]) -> Option<usize> {
     let vector = libc::iovec { iov_base: out.as_mut_ptr().cast(), iov_len: out.len() };
     let offset = offset.try_into().ok()?;

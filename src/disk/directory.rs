@@ -3,7 +3,9 @@
 //! It needs no `O_DIRECT`, `fallocate`, xattrs or locks, so NFS and sshfs will do. Paths are
 //! resolved afresh on every open, so a disk that is mounted again is found again.
 
-use super::{Disk, Lock, Space};
+use super::readers::{Immediate, Readers};
+use super::writer::Writer;
+use super::{Disk, Inodes, Lock, Space, remote};
 use crate::base::sys;
 use parking_lot::Mutex;
 use std::collections::HashMap;
@@ -18,16 +20,11 @@ const TMPFS: u32 = 0x0102_1994;
 /// tmpfs, ext2/3/4, XFS, btrfs, F2FS, ZFS, bcachefs and overlayfs: one kernel has them at a time.
 const LOCAL: [u32; 8] = [TMPFS, 0xEF53, 0x5846_5342, 0x9123_683E, 0xF2F5_2010, 0x2FC1_2FC1, 0xCA45_1A4E, 0x794C_7630];
 
-type Files = Mutex<HashMap<String, Arc<File>>>;
-
-/// Closing a file can block, so descriptors are always dropped outside the locks that
-/// [`Disk::read_at_once`] takes.
 pub(crate) struct Directory {
     root: PathBuf,
-    readers: Files,
-    readers_max: usize,
-    /// Kept from `create` to `close`: an error in writing back is reported to this descriptor.
-    writers: Files,
+    readers: Readers,
+    /// Kept from `create` to `close`. Closing can block, so they are dropped outside the lock.
+    writers: Mutex<HashMap<String, Arc<Mutex<Writer>>>>,
     making_folder: Mutex<()>,
     lock: Mutex<Option<File>>,
     /// The filesystem's magic number, as last seen.
@@ -38,44 +35,61 @@ impl Directory {
     pub(crate) fn new(root: PathBuf, readers_max: usize) -> Self {
         Self {
             root,
-            readers: Files::default(),
-            readers_max,
-            writers: Files::default(),
+            readers: Readers::new(readers_max),
+            writers: Mutex::default(),
             making_folder: Mutex::default(),
             lock: Mutex::default(),
             kind: AtomicU32::new(0),
         }
     }
 
-    fn cached_reader(&self, name: &str) -> Option<Arc<File>> {
-        self.readers.lock().get(name).cloned()
+    fn is_local(&self) -> bool {
+        LOCAL.contains(&self.kind.load(Ordering::Relaxed))
     }
 
-    fn reader(&self, name: &str) -> io::Result<Arc<File>> {
-        if let Some(file) = self.cached_reader(name) {
-            return Ok(file);
+    /// Makes a call, and again if a connection beneath may have been renewed.
+    fn look<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        if self.is_local() { call() } else { remote::retry(call) }
+    }
+
+    /// The same for a call that needs space.
+    fn change<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+        if self.is_local() {
+            return call();
         }
-        // Reading should not make the disk write an access time, but only a file's owner may say so.
-        let open = |flags| File::options().read(true).custom_flags(flags).open(self.root.join(name));
-        let file = Arc::new(
-            open(libc::O_NOATIME)
-                .or_else(|error| if error.raw_os_error() == Some(libc::EPERM) { open(0) } else { Err(error) })?,
-        );
-        // The daemon reads ahead across disks; the kernel's guess would only add traffic.
-        sys::advise(&file, libc::POSIX_FADV_RANDOM);
-        let mut readers = self.readers.lock();
-        let replaced = readers.insert(name.to_owned(), Arc::clone(&file));
-        let victim =
-            (readers.len() > self.readers_max).then(|| readers.keys().nth(fastrand::usize(..readers.len())).cloned());
-        let evicted = victim.flatten().and_then(|victim| readers.remove(&victim));
-        drop(readers);
-        drop((replaced, evicted));
-        Ok(file)
+        remote::retry(|| call().map_err(|error| remote::full_if_reported(&self.root, error)))
     }
 
-    fn writer(&self, name: &str) -> io::Result<Arc<File>> {
-        let file = self.writers.lock().get(name).cloned();
-        file.ok_or_else(|| io::Error::other("the file is not open for writing"))
+    fn read_once(&self, name: &str, offset: u64, out: &mut [u8]) -> io::Result<usize> {
+        let immediate = match self.kind.load(Ordering::Relaxed) {
+            TMPFS => Immediate::Always,
+            kind if LOCAL.contains(&kind) => Immediate::WhenCached,
+            _ => Immediate::Never,
+        };
+        let file = self.readers.open(&self.root, name, immediate)?;
+        let mut filled = 0;
+        while filled < out.len() {
+            match file.read_at(&mut out[filled..], offset + filled as u64) {
+                Ok(0) => break,
+                Ok(read) => filled += read,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => {
+                    self.readers.close(name);
+                    return Err(error);
+                }
+            }
+        }
+        Ok(filled)
+    }
+
+    fn writer(&self, name: &str) -> io::Result<Arc<Mutex<Writer>>> {
+        let writer = self.writers.lock().get(name).cloned();
+        writer.ok_or_else(|| io::Error::other("the file is not open for writing"))
+    }
+
+    fn keep_writer(&self, name: &str, writer: Arc<Mutex<Writer>>) {
+        let replaced = self.writers.lock().insert(name.to_owned(), writer);
+        drop(replaced);
     }
 
     /// Makes a folder and its parents, durably, but never the disk's own directory.
@@ -89,14 +103,9 @@ impl Directory {
     }
 }
 
-fn release(files: &Files, name: &str) {
-    let file = files.lock().remove(name);
-    drop(file);
-}
-
 fn sync_directory(path: &Path) -> io::Result<()> {
     match File::open(path)?.sync_all() {
-        // Network filesystems that lack this call make a name durable when they create it.
+        // Only remote filesystems lack this call, and there the sync of the file stands in for it.
         Err(error) if matches!(error.raw_os_error(), Some(libc::EINVAL | libc::ENOTSUP | libc::ENOSYS)) => Ok(()),
         result => result,
     }
@@ -104,88 +113,84 @@ fn sync_directory(path: &Path) -> io::Result<()> {
 
 impl Disk for Directory {
     fn read(&self, name: &str, offset: u64, out: &mut [u8]) -> io::Result<usize> {
-        let file = self.reader(name)?;
-        let mut filled = 0;
-        while filled < out.len() {
-            match file.read_at(&mut out[filled..], offset + filled as u64) {
-                Ok(0) => break,
-                Ok(read) => filled += read,
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => {
-                    release(&self.readers, name);
-                    return Err(error);
-                }
-            }
-        }
-        Ok(filled)
+        self.look(|| self.read_once(name, offset, out))
     }
 
     fn read_at_once(&self, name: &str, offset: u64, out: &mut [u8]) -> bool {
-        let read = match self.kind.load(Ordering::Relaxed) {
-            TMPFS => self.read(name, offset, out).ok(),
-            kind if LOCAL.contains(&kind) => {
-                self.cached_reader(name).and_then(|file| sys::read_without_waiting(&file, offset, out))
-            }
-            _ => None,
-        };
-        read == Some(out.len())
+        self.readers.read_at_once(name, offset, out)
     }
 
     fn create(&self, name: &str) -> io::Result<()> {
-        let open = || File::options().write(true).create_new(true).mode(0o600).open(self.root.join(name));
+        let path = self.root.join(name);
+        let open = || File::options().write(true).create_new(true).mode(0o600).open(&path);
         // Held over the first attempt too, so that no file enters a folder that is not yet durable.
         let making = self.making_folder.lock();
-        let file = match open() {
+        let file = self.change(|| match open() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 self.make_folder(Path::new(name).parent().unwrap_or(Path::new("")))?;
-                open()?
+                open()
             }
-            opened => opened?,
-        };
+            opened => opened,
+        })?;
         drop(making);
-        release(&self.readers, name);
-        let replaced = self.writers.lock().insert(name.to_owned(), Arc::new(file));
-        drop(replaced);
+        self.readers.close(name);
+        let writer = if self.is_local() { Writer::local(file, path) } else { Writer::remote(file, path, &self.root) };
+        self.keep_writer(name, Arc::new(writer.into()));
         Ok(())
     }
 
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.writer(name)?.write_all_at(bytes, offset)
+        self.writer(name)?.lock().append(offset, bytes)
     }
 
     fn sync(&self, name: &str) -> io::Result<()> {
-        let file = self.writer(name)?;
-        file.sync_data()?;
-        // Bytes in a file that someone has deleted are not durable, whatever the sync says.
-        if self.len(name)? == 0 && file.metadata()?.len() > 0 {
-            return Err(io::Error::other("the file was replaced while it was being written"));
+        self.writer(name)?.lock().sync()
+    }
+
+    fn close(&self, name: &str) {
+        let closed = self.writers.lock().remove(name);
+        drop(closed);
+    }
+
+    fn sync_folder(&self, folder: &str) -> io::Result<()> {
+        self.change(|| sync_directory(&self.root.join(folder)))
+    }
+
+    /// The kernel answers for a FUSE filesystem that has no such call, and answers that it worked.
+    fn syncs_folders(&self) -> bool {
+        self.is_local()
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let (source, target) = (self.root.join(from), self.root.join(to));
+        self.readers.close(to);
+        let mut attempts = 0;
+        let renamed = self.change(|| {
+            attempts += 1;
+            match fs::rename(&source, &target) {
+                // An earlier attempt was carried out, and only its answer was lost.
+                Err(error) if error.kind() == ErrorKind::NotFound && attempts > 1 => target.metadata().map(drop),
+                renamed => renamed,
+            }
+        });
+        self.readers.close(to);
+        renamed?;
+        let moved = self.writers.lock().remove(from);
+        if let Some(writer) = moved {
+            writer.lock().renamed_to(target);
+            self.keep_writer(to, writer);
         }
         Ok(())
     }
 
-    fn close(&self, name: &str) {
-        release(&self.writers, name);
-    }
-
-    fn sync_folder(&self, folder: &str) -> io::Result<()> {
-        sync_directory(&self.root.join(folder))
-    }
-
-    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        release(&self.readers, to);
-        let renamed = fs::rename(self.root.join(from), self.root.join(to));
-        release(&self.readers, to);
-        renamed
-    }
-
     fn remove(&self, name: &str) -> io::Result<()> {
-        release(&self.readers, name);
-        release(&self.writers, name);
+        self.readers.close(name);
+        self.close(name);
         let path = self.root.join(name);
-        let removed = match fs::remove_file(&path) {
+        let removed = self.look(|| match fs::remove_file(&path) {
             Err(error) if error.kind() == ErrorKind::IsADirectory => fs::remove_dir(&path),
             removed => removed,
-        };
+        });
         match removed {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             removed => removed,
@@ -193,18 +198,18 @@ impl Disk for Directory {
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
-        match fs::read_dir(self.root.join(folder)) {
+        self.look(|| match fs::read_dir(self.root.join(folder)) {
             Err(error) if error.kind() == ErrorKind::NotFound && !folder.is_empty() => Ok(Vec::new()),
             entries => entries?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect(),
-        }
+        })
     }
 
     fn len(&self, name: &str) -> io::Result<u64> {
-        Ok(fs::metadata(self.root.join(name))?.len())
+        Ok(self.look(|| fs::metadata(self.root.join(name)))?.len())
     }
 
     fn space(&self) -> io::Result<Space> {
-        let stat = sys::statfs(&self.root)?;
+        let stat = self.look(|| sys::statfs(&self.root))?;
         let kind = stat.f_type as u32;
         self.kind.store(kind, Ordering::Relaxed);
         let unit = if stat.f_frsize > 0 { stat.f_frsize } else { stat.f_bsize } as u64;
@@ -213,19 +218,36 @@ impl Disk for Directory {
             0 => (1 << 50, 1 << 50),
             blocks => (stat.f_bavail.saturating_mul(unit).min(1 << 50), blocks.saturating_mul(unit).min(1 << 50)),
         };
-        Ok(Space { free, total, device: fs::metadata(&self.root)?.dev(), local: LOCAL.contains(&kind) })
+        // btrfs has no limit on inodes, and reports none.
+        let inodes = (stat.f_files > 0).then_some(Inodes { free: stat.f_ffree, total: stat.f_files });
+        let device = self.look(|| fs::metadata(&self.root))?.dev();
+        Ok(Space { free, total, inodes, device, local: LOCAL.contains(&kind) })
     }
 
-    fn forget(&self, name: Option<&str>) {
-        let Some(name) = name else {
-            let readers = std::mem::take(&mut *self.readers.lock());
-            let writers = std::mem::take(&mut *self.writers.lock());
-            return drop((readers, writers));
-        };
-        release(&self.readers, name);
+    /// A local filesystem that has shut down or turned read-only still answers `stat`, but not this.
+    fn check_writable(&self, name: &str) -> io::Result<()> {
+        if self.is_local() {
+            File::options().write(true).open(self.root.join(name))?;
+        }
+        Ok(())
+    }
+
+    fn forget(&self, name: &str) {
+        self.readers.close(name);
         if let Ok(file) = File::open(self.root.join(name)) {
             sys::advise(&file, libc::POSIX_FADV_DONTNEED);
         }
+    }
+
+    fn let_go(&self) {
+        self.readers.stop_keeping();
+        let closed = std::mem::take(&mut *self.writers.lock());
+        drop(closed);
+        self.lock(Lock::Released);
+    }
+
+    fn take_back(&self) {
+        self.readers.resume_keeping();
     }
 
     fn lock(&self, lock: Lock) -> bool {

@@ -2,6 +2,7 @@
 
 use super::frame::{Span, Verified};
 use super::health::{Condition, Errors, Health};
+use super::rack::Pulse;
 use super::{Disk, Space, store};
 use crate::base::text::shown;
 use crate::base::workers::Workers;
@@ -15,7 +16,12 @@ use std::time::{Duration, Instant};
 
 /// Calls in flight on one disk, and so the most threads that it can hold when it hangs.
 const DEPTH: usize = 4;
-const READ_ERRORS_TO_FAIL: u32 = 8;
+/// After this many failed reads in a row, the label is read to tell a bad disk from bad files.
+const READ_ERRORS_TO_SUSPECT: u32 = 8;
+/// A call is not late for the time that writes beside it, or its own, would take at this rate.
+const SLOWEST_BYTES_PER_S: f64 = 2e6;
+const STALLED_AFTER: Duration = Duration::from_millis(250);
+const GRACE_BYTES_MAX: usize = 32 << 20;
 /// A transfer of this size is taken to last as long as one seek.
 const BYTES_PER_SEEK: f64 = 768.0 * 1024.0;
 
@@ -33,7 +39,11 @@ pub(crate) enum Lane {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {
     Read(usize),
-    Write(usize),
+    /// `earlier` is what calls before it left unsynced, and it waits for.
+    Write {
+        bytes: usize,
+        earlier: usize,
+    },
     /// Allowed in any condition but hung; its caller judges the outcome.
     Probe,
 }
@@ -43,15 +53,19 @@ impl Access {
     fn weight(self) -> f64 {
         match self {
             Self::Read(bytes) => 1.0 + bytes as f64 / BYTES_PER_SEEK,
-            Self::Write(bytes) => 2.0 + bytes as f64 / BYTES_PER_SEEK,
+            Self::Write { bytes, earlier } => 2.0 + (bytes + earlier) as f64 / BYTES_PER_SEEK,
             Self::Probe => 0.0,
         }
+    }
+
+    fn written_bytes(self) -> usize {
+        if let Self::Write { bytes, earlier } = self { bytes + earlier } else { 0 }
     }
 
     fn allowed(self, condition: Condition) -> bool {
         match self {
             Self::Read(_) => condition.readable(),
-            Self::Write(_) => condition.writable(),
+            Self::Write { .. } => condition.writable(),
             Self::Probe => condition != Condition::Hung,
         }
     }
@@ -75,6 +89,10 @@ struct Running {
     access: Access,
     /// Nothing while it waits for a thread, which is not the disk's fault.
     started: Option<Instant>,
+    /// The bytes of the writes that it has shared the disk with, its own included.
+    grace_bytes: usize,
+    /// The process was stopped meanwhile, so its duration says nothing of the disk.
+    paused: bool,
     abort: Abort,
 }
 
@@ -88,6 +106,8 @@ struct State {
     health: Health,
     gauge: Gauge,
     space: Option<(Instant, Space)>,
+    /// Space that the filesystem calls free and refuses to give, as under a quota.
+    withheld_bytes: u64,
 }
 
 /// A disk's load and speed at one moment.
@@ -111,6 +131,7 @@ pub(crate) struct Drive {
     pub path: PathBuf,
     disk: Arc<dyn Disk>,
     workers: Arc<Workers>,
+    pulse: Arc<Pulse>,
     state: Mutex<State>,
 }
 
@@ -133,8 +154,8 @@ fn out_of_service() -> io::Error {
 }
 
 impl Drive {
-    pub(super) fn new(path: PathBuf, disk: Arc<dyn Disk>, workers: Arc<Workers>) -> Arc<Self> {
-        Arc::new(Self { path, disk, workers, state: Mutex::default() })
+    pub(super) fn new(path: PathBuf, disk: Arc<dyn Disk>, workers: Arc<Workers>, pulse: Arc<Pulse>) -> Arc<Self> {
+        Arc::new(Self { path, disk, workers, pulse, state: Mutex::default() })
     }
 
     /// Queues a call. `done` runs exactly once, on any thread, and must not block.
@@ -203,7 +224,9 @@ impl Drive {
     pub(crate) fn read_at_once(&self, span: &Span, exclusive: bool) -> Option<Verified> {
         let turn = usize::from(exclusive);
         let mut state = self.state.lock();
-        if !state.health.condition.readable() || (exclusive && state.gauge.queued > 0) {
+        // A page can leave the cache between the question and the read, which then starts I/O.
+        // That could block only on a device whose queue is stuck, so such a disk is not tried.
+        if !state.health.condition.readable() || (exclusive && state.gauge.queued > 0) || state.is_stalled() {
             return None;
         }
         state.gauge.queued += turn;
@@ -220,9 +243,15 @@ impl Drive {
         while let Some((lane, call)) = state.next_call() {
             state.tickets += 1;
             let ticket = state.tickets;
-            state.running.push(Running { ticket, lane, access: call.access, started: None, abort: call.abort });
+            let Call { access, run, abort } = call;
+            let mut grace_bytes = access.written_bytes();
+            for other in &mut state.running {
+                other.grace_bytes += access.written_bytes();
+                grace_bytes += other.access.written_bytes();
+            }
+            state.running.push(Running { ticket, lane, access, started: None, grace_bytes, paused: false, abort });
             let drive = Arc::clone(self);
-            MutexGuard::unlocked(&mut state, || self.workers.run(move || (call.run)(&drive, ticket)));
+            MutexGuard::unlocked(&mut state, || self.workers.run(move || run(&drive, ticket)));
         }
     }
 
@@ -241,7 +270,8 @@ impl Drive {
         state.unqueue(call.access);
         if let Some(started) = call.started {
             match error {
-                None => state.record_success(call.access, started),
+                None if call.paused || self.pulse.has_stopped() => state.record_success(call.access, None),
+                None => state.record_success(call.access, Some(started)),
                 Some(error) => self.record_error(&mut state.health, call.access, error),
             }
         }
@@ -265,9 +295,9 @@ impl Drive {
             Access::Read(_) => {
                 health.errors.read += 1;
                 health.read_errors_in_a_row += 1;
-                if health.read_errors_in_a_row < READ_ERRORS_TO_FAIL { Condition::Online } else { Condition::Failed }
+                Condition::Online
             }
-            Access::Write(_) => {
+            Access::Write { .. } => {
                 health.errors.write += 1;
                 if store::is_full(error) { Condition::Full } else { Condition::ReadOnly }
             }
@@ -293,6 +323,21 @@ impl Drive {
         health.errors.read += u64::from(self.worsen(health, Condition::Failed, cause));
     }
 
+    /// Stops writing to the disk for a cause that a probe found.
+    pub(crate) fn refuse_writes(&self, cause: &io::Error) {
+        self.record_error(&mut self.state.lock().health, Access::Write { bytes: 0, earlier: 0 }, cause);
+    }
+
+    /// Whether so many reads have failed in a row that the whole disk is in doubt; true once only.
+    pub(crate) fn take_suspicion(&self) -> bool {
+        let health = &mut self.state.lock().health;
+        let suspect = health.read_errors_in_a_row >= READ_ERRORS_TO_SUSPECT;
+        if suspect {
+            health.read_errors_in_a_row = 0;
+        }
+        suspect
+    }
+
     /// Counts damage that a probe found.
     pub(crate) fn count_damage(&self) {
         self.state.lock().health.errors.checksum += 1;
@@ -300,9 +345,13 @@ impl Drive {
 
     /// Puts a disk that passed its examination back in service.
     pub(crate) fn restore(&self, condition: Condition) {
-        let health = &mut self.state.lock().health;
+        let State { health, gauge, .. } = &mut *self.state.lock();
         if health.condition != Condition::Hung && health.condition != condition {
             log::info!("disk {} is {} again", shown(&self.path), condition.name());
+            if !health.condition.readable() {
+                // How slow it was while it failed says nothing of it now.
+                gauge.service_s = 0.0;
+            }
             health.condition = condition;
             health.read_errors_in_a_row = 0;
         }
@@ -312,11 +361,24 @@ impl Drive {
         self.state.lock().health.retry_is_due()
     }
 
-    /// The age of the oldest call in flight, unless the disk is already known to be hung.
-    pub(super) fn oldest_call(&self) -> Option<Duration> {
+    /// The age of the oldest call in flight, less its grace, unless the disk is known to be hung.
+    pub(super) fn oldest_call(&self, now: Instant) -> Option<Duration> {
         let state = self.state.lock();
-        let oldest = state.running.iter().filter_map(|call| call.started).min();
-        oldest.filter(|_| state.health.condition != Condition::Hung).map(|started| started.elapsed())
+        let age = |call: &Running| {
+            let grace = Duration::from_secs_f64(call.grace_bytes.min(GRACE_BYTES_MAX) as f64 / SLOWEST_BYTES_PER_S);
+            Some(now.saturating_duration_since(call.started?).saturating_sub(grace))
+        };
+        state.running.iter().filter_map(age).max().filter(|_| state.health.condition != Condition::Hung)
+    }
+
+    /// Takes time in which this process did not run off the calls in flight.
+    pub(super) fn excuse(&self, pause: Duration, now: Instant) {
+        for call in &mut self.state.lock().running {
+            if let Some(started) = &mut call.started {
+                *started = now.min(*started + pause);
+                call.paused = true;
+            }
+        }
     }
 
     /// Ends every call with an error. The stuck threads stay with the disk until it answers.
@@ -366,12 +428,24 @@ impl Drive {
     /// Asks the disk for its space and remembers the answer. For use inside a call.
     pub(crate) fn measure_space(&self, disk: &dyn Disk) -> io::Result<Space> {
         let asked = Instant::now();
-        let space = disk.space()?;
-        let known = &mut self.state.lock().space;
+        let mut space = disk.space()?;
+        let State { space: known, withheld_bytes, .. } = &mut *self.state.lock();
+        *withheld_bytes = space.free.min(*withheld_bytes);
+        space.free -= *withheld_bytes;
+        space.total = space.total.saturating_sub(*withheld_bytes);
         if known.is_none_or(|(when, _)| when <= asked) {
             *known = Some((asked, space));
         }
         Ok(space)
+    }
+
+    pub(crate) fn withheld_bytes(&self) -> u64 {
+        self.state.lock().withheld_bytes
+    }
+
+    /// From the next measurement on, this much of the free space is left out.
+    pub(crate) fn set_withheld_bytes(&self, bytes: u64) {
+        self.state.lock().withheld_bytes = bytes;
     }
 
     pub(crate) fn space(&self) -> Option<(Instant, Space)> {
@@ -402,29 +476,27 @@ impl State {
         Some((lane, self.lanes[lane as usize].pop_front()?))
     }
 
+    fn is_stalled(&self) -> bool {
+        self.running.iter().filter_map(|call| call.started).any(|started| started.elapsed() >= STALLED_AFTER)
+    }
+
     fn unqueue(&mut self, access: Access) {
         self.gauge.queued -= usize::from(access != Access::Probe);
         self.gauge.backlog = if self.gauge.queued == 0 { 0.0 } else { (self.gauge.backlog - access.weight()).max(0.0) };
     }
 
-    fn record_success(&mut self, access: Access, started: Instant) {
+    /// Without a start, the call is counted but not timed.
+    fn record_success(&mut self, access: Access, started: Option<Instant>) {
         let now = Instant::now();
-        // Time spent behind another call is queueing, not service.
-        let busy = now - started.max(self.last_finish.unwrap_or(started));
         match access {
             Access::Probe => return,
-            Access::Write(bytes) => self.gauge.written_bytes += bytes as u64,
+            Access::Write { bytes, .. } => self.gauge.written_bytes += bytes as u64,
             Access::Read(bytes) => {
-                let (sample, mean) = (busy.as_secs_f64() / access.weight(), self.gauge.service_s);
-                // A sample far below the mean counts for more, so that a recovery is soon believed.
-                let share = if mean == 0.0 {
-                    1.0
-                } else if sample * 8.0 < mean {
-                    0.4
-                } else {
-                    0.15
-                };
-                self.gauge.service_s += (sample - mean) * share;
+                if let Some(started) = started {
+                    // Time spent behind another call is queueing, not service.
+                    let busy = now - started.max(self.last_finish.unwrap_or(started));
+                    self.record_service(busy.as_secs_f64() / access.weight());
+                }
                 self.gauge.reads += 1;
                 self.gauge.read_bytes += bytes as u64;
                 self.health.read_errors_in_a_row = 0;
@@ -432,5 +504,18 @@ impl State {
             }
         }
         self.last_finish = Some(now);
+    }
+
+    fn record_service(&mut self, sample_s: f64) {
+        let mean_s = self.gauge.service_s;
+        // A sample far below the mean counts for more, so that a recovery is soon believed.
+        let share = if mean_s == 0.0 {
+            1.0
+        } else if sample_s * 8.0 < mean_s {
+            0.4
+        } else {
+            0.15
+        };
+        self.gauge.service_s += (sample_s - mean_s) * share;
     }
 }

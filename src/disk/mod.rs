@@ -9,9 +9,13 @@ mod drive;
 pub(crate) mod frame;
 mod health;
 mod rack;
+mod readers;
+mod remote;
+pub(crate) mod reserve;
 #[cfg(test)]
 pub(crate) mod sim;
 pub(crate) mod store;
+mod writer;
 
 pub(crate) use directory::Directory;
 pub(crate) use drive::{Access, Drive, Gauge, Lane, Pending};
@@ -25,10 +29,18 @@ use std::io;
 pub(crate) struct Space {
     pub free: u64,
     pub total: u64,
+    /// Nothing where the number of files has no limit of its own.
+    pub inodes: Option<Inodes>,
     /// Equal for disks that draw on the same free space.
     pub device: u64,
     /// False for network and FUSE filesystems, which another host may be using too.
     pub local: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Inodes {
+    pub free: u64,
+    pub total: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,6 +75,13 @@ pub(crate) trait Disk: Send + Sync {
     /// Makes the names in a folder durable. The top folder is `""`.
     fn sync_folder(&self, folder: &str) -> io::Result<()>;
 
+    /// False if [`Disk::sync_folder`] may succeed without doing anything. A name is then made
+    /// durable by syncing the file that has it.
+    fn syncs_folders(&self) -> bool {
+        false
+    }
+
+    /// A file that is open for writing stays so, under its new name.
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
 
     /// Removes a file or an empty folder. One that is absent is no error.
@@ -75,8 +94,20 @@ pub(crate) trait Disk: Send + Sync {
 
     fn space(&self) -> io::Result<Space>;
 
-    /// Drops what is cached of one file, so that reads see the medium; or closes every file.
-    fn forget(&self, _name: Option<&str>) {}
+    /// Fails if a file could not be written now, as far as that shows without waking the disk.
+    fn check_writable(&self, _name: &str) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Drops what is cached of one file, so that reads see the medium.
+    fn forget(&self, _name: &str) {}
+
+    /// Closes every file and the lock, and from now on closes each file as soon as it has been
+    /// read. The filesystem beneath can then be unmounted.
+    fn let_go(&self) {}
+
+    /// Undoes [`Disk::let_go`], but for the lock.
+    fn take_back(&self) {}
 
     /// False if another process of this host holds a conflicting lock. Where the filesystem has no
     /// locks this succeeds, and the lease alone keeps writers apart.

@@ -6,14 +6,34 @@ use crate::base::workers::Workers;
 use parking_lot::Mutex;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const THREADS_MAX: usize = 128;
 /// Descriptors set aside for calls in flight, locks, journals, FUSE and control connections.
 const DESCRIPTORS_RESERVED: usize = 512;
 const WATCH_INTERVAL: Duration = Duration::from_millis(250);
 
+/// When the watchdog last ran. A gap means that the whole process was stopped or starved.
+#[derive(Default)]
+pub(super) struct Pulse(Mutex<Option<Instant>>);
+
+impl Pulse {
+    fn pause_before(&self, now: Instant) -> Option<Duration> {
+        let gap = now.saturating_duration_since((*self.0.lock())?);
+        (gap > 2 * WATCH_INTERVAL).then(|| gap - WATCH_INTERVAL)
+    }
+
+    pub(super) fn has_stopped(&self) -> bool {
+        self.pause_before(Instant::now()).is_some()
+    }
+
+    fn beat(&self, now: Instant) {
+        *self.0.lock() = Some(now);
+    }
+}
+
 pub(crate) struct Rack {
+    pulse: Arc<Pulse>,
     drives: Mutex<Vec<Arc<Drive>>>,
     workers: Arc<Workers>,
 }
@@ -21,7 +41,11 @@ pub(crate) struct Rack {
 impl Rack {
     /// A call that takes longer than `timeout` marks its disk as hung.
     pub(crate) fn new(timeout: Duration) -> std::io::Result<Arc<Self>> {
-        let rack = Arc::new(Self { drives: Mutex::default(), workers: Workers::new("disk", THREADS_MAX) });
+        let rack = Arc::new(Self {
+            pulse: Arc::default(),
+            drives: Mutex::default(),
+            workers: Workers::new("disk", THREADS_MAX),
+        });
         let watched = Arc::downgrade(&rack);
         std::thread::Builder::new().name("watchdog".into()).spawn(move || watch(&watched, timeout))?;
         Ok(rack)
@@ -30,11 +54,11 @@ impl Rack {
     /// A rack without threads, whose calls run at once and in a repeatable order.
     #[cfg(test)]
     pub(crate) fn inline() -> Arc<Self> {
-        Arc::new(Self { drives: Mutex::default(), workers: Workers::new("disk", 0) })
+        Arc::new(Self { pulse: Arc::default(), drives: Mutex::default(), workers: Workers::new("disk", 0) })
     }
 
     pub(crate) fn insert(&self, path: PathBuf, disk: Arc<dyn Disk>) -> Arc<Drive> {
-        let drive = Drive::new(path, disk, Arc::clone(&self.workers));
+        let drive = Drive::new(path, disk, Arc::clone(&self.workers), Arc::clone(&self.pulse));
         self.drives.lock().push(Arc::clone(&drive));
         drive
     }
@@ -57,15 +81,22 @@ impl Rack {
 }
 
 fn watch(rack: &Weak<Rack>, timeout: Duration) {
-    while let Some(drives) = rack.upgrade().map(|rack| rack.drives()) {
-        let ages = || drives.iter().filter_map(|drive| Some((drive, drive.oldest_call()?)));
+    while let Some(rack) = rack.upgrade() {
+        let (drives, now) = (rack.drives(), Instant::now());
+        if let Some(pause) = rack.pulse.pause_before(now) {
+            for drive in &drives {
+                drive.excuse(pause, now);
+            }
+        }
+        rack.pulse.beat(now);
+        let ages = || drives.iter().filter_map(|drive| Some((drive, drive.oldest_call(now)?)));
         // Many disks that are late together are more likely spinning up than dying.
         let late = ages().filter(|(_, age)| *age >= timeout / 2).count();
         let limit = if late > 3 { timeout * 3 } else { timeout };
         for (drive, age) in ages().filter(|(_, age)| *age >= limit) {
             drive.declare_hung(age);
         }
-        drop(drives);
+        drop((drives, rack));
         std::thread::sleep(WATCH_INTERVAL);
     }
 }

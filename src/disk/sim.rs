@@ -4,7 +4,7 @@
 //! follows from its seed.
 
 use super::store::folder_of;
-use super::{Disk, Space};
+use super::{Disk, Inodes, Space};
 use parking_lot::{Mutex, MutexGuard};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
@@ -58,6 +58,12 @@ pub(crate) struct Medium {
     open: BTreeMap<String, usize>,
     pub capacity: u64,
     pub absent: bool,
+    /// The most files that it can hold, if that is limited.
+    pub inodes: Option<u64>,
+    /// A limit on its bytes that [`Disk::space`] does not show.
+    pub quota: Option<u64>,
+    /// As behind sshfs: syncing a folder does nothing, and says that it worked.
+    pub ignores_folder_syncs: bool,
 }
 
 impl Medium {
@@ -72,6 +78,18 @@ impl Medium {
 
     fn open_file(&mut self, name: &str) -> io::Result<&mut File> {
         self.open.get(name).and_then(|file| self.files.get_mut(file)).ok_or(io::Error::other("not open"))
+    }
+
+    /// A journalling filesystem makes a file's name durable with the file, and all older names too.
+    fn sync_name_of(&mut self, file: usize) {
+        let Some(last) = self.unsynced.iter().rposition(|naming| naming.file == Some(file)) else { return };
+        for naming in self.unsynced.drain(..=last) {
+            naming.apply(&mut self.synced_names);
+        }
+    }
+
+    pub(crate) fn file_count(&self) -> u64 {
+        self.names.len() as u64
     }
 
     pub(crate) fn used(&self) -> u64 {
@@ -100,7 +118,8 @@ impl Medium {
     }
 
     pub(crate) fn erase(&mut self) {
-        *self = Self { capacity: self.capacity, absent: self.absent, ..Self::default() };
+        let Self { capacity, absent, inodes, quota, ignores_folder_syncs, .. } = *self;
+        *self = Self { capacity, absent, inodes, quota, ignores_folder_syncs, ..Self::default() };
     }
 
     /// Each unsynced name and sector lands or not by itself, and a torn file may hold anything.
@@ -143,6 +162,10 @@ pub(crate) struct World {
     pub hurt_max: usize,
     /// Syncs of names that begin like this do nothing, to show that the simulation would notice.
     pub omitted_sync: Option<&'static str>,
+    /// Whether disks that are added from now on ignore syncs of folders.
+    pub ignores_folder_syncs: bool,
+    /// Such disks deny it, to show that the simulation would notice.
+    pub hides_ignored_syncs: bool,
     pub changes: u64,
     pub read_bytes: u64,
     files_made: usize,
@@ -199,6 +222,8 @@ impl Machine {
             hurt,
             hurt_max: 0,
             omitted_sync: None,
+            ignores_folder_syncs: false,
+            hides_ignored_syncs: false,
             changes: 0,
             read_bytes: 0,
             files_made: 0,
@@ -212,9 +237,9 @@ impl Machine {
     }
 
     pub(crate) fn add_medium(&self, capacity: u64) -> usize {
-        let media = &mut self.world().media;
-        media.push(Medium { capacity, ..Medium::default() });
-        media.len() - 1
+        let world = &mut *self.world();
+        world.media.push(Medium { capacity, ignores_folder_syncs: world.ignores_folder_syncs, ..Medium::default() });
+        world.media.len() - 1
     }
 
     pub(crate) fn disk(&self, index: usize) -> Arc<dyn Disk> {
@@ -272,6 +297,9 @@ impl Disk for SimDisk {
             if medium.names.contains_key(name) {
                 return Err(ErrorKind::AlreadyExists.into());
             }
+            if medium.inodes.is_some_and(|inodes| medium.file_count() >= inodes) {
+                return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+            }
             medium.files.insert(file, File::default());
             medium.open.insert(name.into(), file);
             medium.rename(Naming { name: name.into(), file: Some(file), instead_of: None });
@@ -281,8 +309,12 @@ impl Disk for SimDisk {
 
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.change(|medium| {
-            if medium.used() + bytes.len() as u64 > medium.capacity {
+            let used = medium.used() + bytes.len() as u64;
+            if !bytes.is_empty() && used > medium.capacity {
                 return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+            }
+            if !bytes.is_empty() && medium.quota.is_some_and(|quota| used > quota) {
+                return Err(io::Error::from_raw_os_error(libc::EDQUOT));
             }
             let file = medium.open_file(name)?;
             // Tampering may have cut the file, and then the write leaves a hole.
@@ -299,6 +331,9 @@ impl Disk for SimDisk {
             let file = medium.open_file(name)?;
             file.dropped.extend(fails.then_some(file.synced..file.bytes.len()));
             file.synced = file.bytes.len();
+            if medium.ignores_folder_syncs && !fails {
+                medium.sync_name_of(medium.open[name]);
+            }
             Ok(())
         })
     }
@@ -309,16 +344,27 @@ impl Disk for SimDisk {
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
         self.syncing(&format!("folder {folder}"), |medium, fails| {
+            if medium.ignores_folder_syncs {
+                return Ok(());
+            }
             let synced = medium.unsynced.extract_if(.., |naming| !fails && folder_of(&naming.name) == folder);
             synced.for_each(|naming| naming.apply(&mut medium.synced_names));
             Ok(())
         })
     }
 
+    fn syncs_folders(&self) -> bool {
+        let world = self.machine.world();
+        world.hides_ignored_syncs || !world.media[self.index].ignores_folder_syncs
+    }
+
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         self.change(|medium| {
             let file = *medium.names.get(from).ok_or(ErrorKind::NotFound)?;
             medium.rename(Naming { name: to.into(), file: Some(file), instead_of: Some(from.into()) });
+            if let Some(open) = medium.open.remove(from) {
+                medium.open.insert(to.into(), open);
+            }
             Ok(())
         })
     }
@@ -349,6 +395,7 @@ impl Disk for SimDisk {
             Ok(Space {
                 free: medium.capacity.saturating_sub(medium.used()),
                 total: medium.capacity,
+                inodes: medium.inodes.map(|total| Inodes { free: total.saturating_sub(medium.file_count()), total }),
                 device,
                 local: true,
             })

@@ -3,10 +3,6 @@
 use super::Disk;
 use std::io::{self, ErrorKind};
 
-/// Holds a little space back, so that labels and metadata can be written on a disk that others fill.
-pub(crate) const RESERVE: &str = "reserve";
-pub(crate) const RESERVE_BYTES: usize = 128 << 10;
-
 pub(super) fn folder_of(name: &str) -> &str {
     name.rsplit_once('/').map_or("", |(folder, _)| folder)
 }
@@ -34,9 +30,10 @@ pub(crate) fn settle(disk: &dyn Disk, name: &str) -> io::Result<()> {
 pub(crate) fn promote(disk: &dyn Disk, name: &str) -> io::Result<()> {
     let draft = draft_of(name);
     disk.sync(&draft)?;
-    disk.close(&draft);
     disk.rename(&draft, name)?;
-    disk.sync_folder(folder_of(name))
+    let named = if disk.syncs_folders() { disk.sync_folder(folder_of(name)) } else { settle(disk, name) };
+    disk.close(name);
+    named
 }
 
 /// Removes what a failed write left, which on a full disk is the space needed to go on.
@@ -58,14 +55,6 @@ pub(crate) fn replace(disk: &dyn Disk, name: &str, bytes: &[u8]) -> io::Result<(
     or_discard(disk, &draft, written)
 }
 
-/// Runs a write, and once more without the reserve if the disk is full.
-pub(crate) fn with_reserve(disk: &dyn Disk, write: impl Fn() -> io::Result<()>) -> io::Result<()> {
-    match write() {
-        Err(error) if is_full(&error) && disk.len(RESERVE).is_ok() => disk.remove(RESERVE).and_then(|()| write()),
-        written => written,
-    }
-}
-
 pub(crate) fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
 }
@@ -73,9 +62,9 @@ pub(crate) fn is_full(error: &io::Error) -> bool {
 /// A small file as it is on the medium now, or its first `limit` bytes.
 pub(crate) fn get(disk: &dyn Disk, name: &str, limit: u64) -> io::Result<Vec<u8>> {
     let mut bytes = vec![0; disk.len(name)?.min(limit) as usize];
-    disk.forget(Some(name));
+    disk.forget(name);
     let read = disk.read(name, 0, &mut bytes);
-    disk.forget(Some(name));
+    disk.forget(name);
     bytes.truncate(read?);
     Ok(bytes)
 }

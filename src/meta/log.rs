@@ -6,7 +6,7 @@ use super::mirror::{FOLDER, Shelf, on_each};
 use super::run::Run;
 use super::tree::{Snapshot, Tree};
 use crate::base::error::{Result, encode};
-use crate::disk::{Lane, store};
+use crate::disk::{Lane, reserve, store};
 use crate::pool::{Pool, Seat, Setback};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -66,9 +66,8 @@ impl Log {
         let Some(mut journal) = self.journal.take() else { return false };
         let (name, offset, stored) = (journal.id.name(), journal.len, journal.id.frame(journal.len, record));
         journal.len += stored.len() as u64;
-        let taken = on_each(&journal.mirrors, Lane::Urgent, stored.len(), move |disk| {
-            store::with_reserve(disk, || disk.append(&name, offset, &stored))?;
-            disk.sync(&name)
+        let taken = on_each(&journal.mirrors, Lane::Urgent, stored.len(), 0, move |disk| {
+            reserve::drawing_on(disk, || disk.append(&name, offset, &stored).and_then(|()| disk.sync(&name)))
         });
         self.journal = (taken.len() == journal.mirrors.len()).then_some(journal);
         self.journal.is_some()
@@ -121,13 +120,13 @@ impl Log {
         }
         let head = id.frame(0, &encode(&Record::Head(runs.iter().map(|run| run.record.clone()).collect())));
         let (name, len) = (id.name(), head.len());
-        let mirrors = on_each(&mirrors, Lane::Urgent, len, move |disk| {
+        let mirrors = on_each(&mirrors, Lane::Urgent, len, 0, move |disk| {
             let write = || {
                 store::begin(disk, &name)
                     .and_then(|()| disk.append(&name, 0, &head))
                     .and_then(|()| store::settle(disk, &name))
             };
-            store::or_discard(disk, &name, store::with_reserve(disk, write))
+            store::or_discard(disk, &name, reserve::drawing_on(disk, write))
         });
         Ok(Journal { id, len: len as u64, mirrors })
     }

@@ -3,7 +3,7 @@
 use super::cache::Cache;
 use crate::base::error::{Error, Result};
 use crate::disk::frame::{STORED_UNIT, Salt, Span, UNIT};
-use crate::disk::{Access, Disk, Lane, Pending, store};
+use crate::disk::{Access, Disk, Lane, Pending, reserve, store};
 use crate::pool::{DiskId, Pool, Seat};
 use parking_lot::Mutex;
 use std::collections::{BTreeMap, BTreeSet};
@@ -17,6 +17,8 @@ pub(super) const FOLDER: &str = "meta";
 pub(super) const CHUNK_UNITS: u64 = 64;
 /// A reader holds the filesystem's lock, so it turns to the next mirror soon.
 const HEDGE_AFTER: Duration = Duration::from_millis(30);
+/// A long file is synced as it grows, so that no one call lasts long enough to look like a hang.
+const UNSYNCED_BYTES_MAX: usize = 4 << 20;
 const SALT_ROLE: u64 = u64::MAX;
 
 /// What all the runs of a pool share.
@@ -48,12 +50,13 @@ pub(super) fn on_each(
     seats: &[Seat],
     lane: Lane,
     bytes: usize,
+    earlier: usize,
     write: impl Fn(&dyn Disk) -> io::Result<()> + Send + Sync + 'static,
 ) -> Vec<Seat> {
     let write = Arc::new(write);
     let start = |seat: &Seat| {
         let write = Arc::clone(&write);
-        seat.write(lane, bytes, move |disk| write(disk))
+        seat.write_and_sync(lane, bytes, earlier, move |disk| write(disk))
     };
     let pending: Vec<_> = seats.iter().map(start).collect();
     seats.iter().zip(pending).filter_map(|(seat, written)| written.wait().ok().map(|()| seat.clone())).collect()
@@ -136,7 +139,7 @@ impl MirroredFile {
                 let span = self.span(start..units.min(start + CHUNK_UNITS));
                 let read = seat.drive.call(Lane::Background, Access::Read(span.stored_len()), move |disk| {
                     if start == 0 {
-                        disk.forget(Some(&span.name));
+                        disk.forget(&span.name);
                     }
                     span.read(disk).map(drop)
                 });
@@ -187,12 +190,13 @@ pub(super) struct Writer<'a> {
     seats: Vec<Seat>,
     pending: Vec<u8>,
     units: u64,
+    unsynced_bytes: usize,
 }
 
 impl<'a> Writer<'a> {
     pub(super) fn new(file: &'a MirroredFile, seats: Vec<Seat>) -> Self {
         file.shelf.live.lock().insert(store::draft_of(&file.name));
-        Self { file, seats, pending: Vec::new(), units: 0 }
+        Self { file, seats, pending: Vec::new(), units: 0, unsynced_bytes: 0 }
     }
 
     /// The payload bytes so far.
@@ -212,19 +216,24 @@ impl<'a> Writer<'a> {
         let (name, offset) = (self.file.name.clone(), self.units * STORED_UNIT as u64);
         self.pending.drain(..len);
         self.units += len.div_ceil(UNIT) as u64;
-        self.seats = on_each(&self.seats, Lane::Bulk, stored.len(), move |disk| {
+        let sync = last || self.unsynced_bytes + stored.len() >= UNSYNCED_BYTES_MAX;
+        let earlier = if sync { self.unsynced_bytes } else { 0 };
+        self.unsynced_bytes = if sync { 0 } else { self.unsynced_bytes + stored.len() };
+        self.seats = on_each(&self.seats, Lane::Bulk, stored.len(), earlier, move |disk| {
             let draft = store::draft_of(&name);
-            let written = store::with_reserve(disk, || {
+            let written = reserve::drawing_on(disk, || {
                 if offset == 0 {
                     store::begin(disk, &draft)?;
                 }
-                disk.append(&draft, offset, &stored)
+                disk.append(&draft, offset, &stored)?;
+                if last {
+                    store::promote(disk, &name)?;
+                } else if sync {
+                    disk.sync(&draft)?;
+                }
+                Ok(())
             });
-            store::or_discard(
-                disk,
-                &draft,
-                written.and_then(|()| if last { store::promote(disk, &name) } else { Ok(()) }),
-            )
+            store::or_discard(disk, &draft, written)
         });
     }
 

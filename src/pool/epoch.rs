@@ -7,7 +7,7 @@ use super::label::{self, Label};
 use super::roster::{DiskId, Member, Roster, Stamp};
 use super::{Members, Pool, Seat};
 use crate::base::error::{Error, Result};
-use crate::disk::{Condition, Lane, Pending, store};
+use crate::disk::{Condition, Lane, Pending, reserve, store};
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
@@ -113,7 +113,7 @@ impl Pool {
         let start = |seat: &Seat| {
             let bytes = Label { pool: self.id, disk: seat.id, roster: proposal.roster.clone() }.to_bytes();
             seat.write(Lane::Urgent, bytes.len(), move |disk| {
-                store::with_reserve(disk, || store::replace(disk, name, &bytes))
+                reserve::drawing_on(disk, || store::replace(disk, name, &bytes))
             })
         };
         let pending: Vec<Pending<()>> = proposal.participants.iter().map(start).collect();

@@ -5,7 +5,7 @@
 
 use super::label::{sealed, unsealed};
 use crate::base::error::encode;
-use crate::disk::{Disk, store};
+use crate::disk::{Disk, reserve, store};
 use serde::{Deserialize, Serialize};
 use std::{fs, io};
 
@@ -75,7 +75,7 @@ impl Lease {
 
     /// Fails with `AlreadyExists` if anyone was first.
     pub(super) fn write(&self, disk: &dyn Disk) -> io::Result<()> {
-        store::with_reserve(disk, || {
+        reserve::drawing_on(disk, || {
             disk.create(NAME)?;
             let written = disk.append(NAME, 0, &sealed(encode(self)));
             disk.close(NAME);

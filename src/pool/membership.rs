@@ -7,14 +7,16 @@ use super::survey::{self, Found};
 use super::{Members, Placement, Pool, Seat, label, lease};
 use crate::base::error::{Error, Result};
 use crate::base::text::{count, shown, size};
-use crate::disk::{Condition, Disk, Lock, store};
+use crate::disk::{Condition, Disk, Lock, reserve, store};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 /// The names that a pool puts at the top of a disk, its marker aside.
 fn is_ours(name: &str) -> bool {
-    name.starts_with("label.") || [lease::NAME, store::RESERVE, "probe", "data", "meta"].contains(&name)
+    name.starts_with("label.")
+        || reserve::is_part(name)
+        || [lease::NAME, "probe", "probe.room", "data", "meta"].contains(&name)
 }
 
 /// Removes a pool's files from a disk, the marker last so that an interruption can be recognised.
@@ -118,7 +120,7 @@ impl Pool {
                 }
                 wipe(disk)?;
                 store::put(disk, &marker, &[])?;
-                store::put(disk, store::RESERVE, &reserve_bytes())?;
+                reserve::restore(disk)?;
                 lease.write(disk).map(|()| true)
             })
         };
@@ -220,7 +222,12 @@ impl Pool {
 
     /// Stops watching a drive, and unlocks its directory for whoever comes next.
     pub(crate) fn eject(&self, drive: &Arc<crate::disk::Drive>) {
-        let _ = drive.probe(|disk| Ok((disk.forget(None), disk.lock(Lock::Released)))).wait();
+        let _ = drive
+            .probe(|disk| {
+                disk.let_go();
+                Ok(())
+            })
+            .wait();
         self.rack.eject(drive);
     }
 }
@@ -229,13 +236,6 @@ fn vacate(seat: &Seat) {
     if let Err(error) = seat.drive.probe(|disk| wipe(disk).inspect(|()| _ = disk.lock(Lock::Released))).wait() {
         log::warn!("cannot empty {}: {error}", shown(&seat.drive.path));
     }
-}
-
-/// Bytes that no compressing filesystem can shrink.
-pub(super) fn reserve_bytes() -> Vec<u8> {
-    let mut bytes = vec![0; store::RESERVE_BYTES];
-    fastrand::Rng::with_seed(0).fill(&mut bytes);
-    bytes
 }
 
 fn succeed(roster: &mut Roster, old: DiskId, new: DiskId) {

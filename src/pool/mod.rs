@@ -17,6 +17,7 @@ pub(crate) mod paths;
 mod placement;
 mod read;
 mod repair;
+mod room;
 pub(crate) mod roster;
 pub(crate) mod segment;
 mod space;
@@ -94,8 +95,19 @@ impl Seat {
         bytes: usize,
         work: impl FnOnce(&dyn Disk) -> io::Result<()> + Send + 'static,
     ) -> Pending<()> {
+        self.write_and_sync(lane, bytes, 0, work)
+    }
+
+    /// A write that also waits for `earlier` bytes, which calls before it left unsynced.
+    pub(crate) fn write_and_sync(
+        &self,
+        lane: Lane,
+        bytes: usize,
+        earlier: usize,
+        work: impl FnOnce(&dyn Disk) -> io::Result<()> + Send + 'static,
+    ) -> Pending<()> {
         let marker = Arc::clone(&self.marker);
-        self.drive.call(lane, Access::Write(bytes), move |disk| {
+        self.drive.call(lane, Access::Write { bytes, earlier }, move |disk| {
             disk.len(&marker)
                 .map_err(|error| io::Error::new(error.kind(), format!("its label is out of reach: {error}")))?;
             work(disk)

@@ -1,14 +1,13 @@
 //! Looking at every directory now and then: disks that vanish unused, and disks that come back.
 
 use super::lease::{self, Lease};
-use super::membership::reserve_bytes;
 use super::open::LOCKS_MAX;
 use super::roster::Roster;
 use super::survey::{self, Found};
-use super::{Pool, Seat};
+use super::{DiskId, Pool, Seat, room};
 use crate::base::error::{Error, Result};
 use crate::base::text::shown;
-use crate::disk::{Condition, Disk, Drive, Lock, Pending, Space, store};
+use crate::disk::{Condition, Disk, Drive, Lock, Pending, reserve, store};
 use parking_lot::Mutex;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -26,10 +25,6 @@ pub(super) struct Monitor(Mutex<Rounds>);
 struct Rounds {
     count: u64,
     under_way: Vec<(Arc<Drive>, Pending<()>)>,
-}
-
-fn has_room(space: Space) -> bool {
-    space.free >= (space.total / 64).clamp(2 * store::RESERVE_BYTES as u64, 8 << 20)
 }
 
 impl Pool {
@@ -54,10 +49,9 @@ impl Pool {
                     None if examined.retry_is_due() => drop(pool.welcome_back(&examined, disk)),
                     None => {}
                 }
-                if !examined.condition().readable() {
-                    // So that the dead disk can be unmounted, or its directory given to `replace`.
-                    disk.forget(None);
-                    disk.lock(Lock::Released);
+                if !examined.condition().writable() {
+                    // So that the disk can be unmounted, or its directory given to `replace`.
+                    disk.let_go();
                 }
                 Ok(())
             });
@@ -82,16 +76,29 @@ impl Pool {
                 seat.drive.count_damage();
             }
         }
+        if seat.drive.take_suspicion() {
+            // A disk that can still read its label from the medium has bad files, which get healed.
+            Found::read(disk)?;
+        }
         if !self.may_write() {
             return Ok(());
         }
-        if seat.drive.condition() != Condition::Online {
+        if seat.drive.condition().writable()
+            && let Err(error) = disk.check_writable(&seat.marker)
+        {
+            seat.drive.refuse_writes(&error);
+        } else if seat.drive.condition() != Condition::Online {
             if seat.drive.retry_is_due() {
-                seat.drive.restore(try_writing(disk, space));
+                let was_let_go = !seat.drive.condition().writable();
+                let condition = room::try_writing(&seat.drive, disk, space);
+                if !was_let_go || (condition.writable() && self.lock_again(seat.id, disk)) {
+                    seat.drive.restore(condition);
+                }
             }
         } else if thorough {
-            if disk.len(store::RESERVE).is_err() && has_room(space) {
-                let _ = store::put(disk, store::RESERVE, &reserve_bytes());
+            room::look_past_quota(&seat.drive, disk, space);
+            if room::is_enough(space) {
+                let _ = reserve::restore(disk);
             }
             // Reading it would keep an idle local disk from spinning down.
             if space.local && disk.len(lease::NAME).is_ok() {
@@ -104,6 +111,16 @@ impl Pool {
             }
         }
         Ok(())
+    }
+
+    /// Takes up a disk that was let go. False if another process has it by now.
+    fn lock_again(&self, id: DiskId, disk: &dyn Disk) -> bool {
+        let rank = self.members.read().roster.members.iter().filter(|other| other.id < id).count();
+        if rank < LOCKS_MAX && !disk.lock(Lock::Exclusive) {
+            return false;
+        }
+        disk.take_back();
+        true
     }
 
     fn fence(&self) {
@@ -162,18 +179,18 @@ impl Pool {
         let seat = Seat::new(self.id, id, Arc::clone(drive));
         let mut condition = Condition::Online;
         if self.may_write() {
-            let rank = roster.members.iter().filter(|other| other.id < id).count();
-            if rank < LOCKS_MAX && !disk.lock(Lock::Exclusive) {
+            if !self.lock_again(id, disk) {
                 return Ok(());
             }
             if !found.has_marker {
                 store::put(disk, &seat.marker, &[])?;
             }
-            condition = try_writing(disk, space);
+            condition = room::try_writing(drive, disk, space);
             if found.lease.as_ref() != Some(&self.lease) {
                 let _ = disk.remove(lease::NAME).and_then(|()| self.lease.write(disk));
             }
         }
+        disk.take_back();
         let mut members = self.members.write();
         if let Some(member) = members.roster.member_mut(id) {
             member.path = drive.path.as_os_str().as_bytes().to_vec();
@@ -194,13 +211,5 @@ impl Pool {
         let pending: Vec<_> = self.seats().iter().filter(|seat| seat.drive.condition().readable()).map(start).collect();
         let deadline = Instant::now() + Duration::from_millis(500);
         pending.iter().for_each(|space| drop(space.wait_until(deadline)));
-    }
-}
-
-fn try_writing(disk: &dyn Disk, space: Space) -> Condition {
-    match store::put(disk, "probe", &[0; 4096]).and_then(|()| disk.remove("probe")) {
-        Ok(()) if has_room(space) => Condition::Online,
-        Err(error) if !store::is_full(&error) => Condition::ReadOnly,
-        _ => Condition::Full,
     }
 }

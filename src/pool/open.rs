@@ -2,8 +2,8 @@
 
 use super::lease::{self, Holder, Lease};
 use super::roster::{Member, PoolId, Roster, Stamp};
-use super::survey::Survey;
-use super::{Members, Options, Pool, Seat};
+use super::survey::{Found, Survey};
+use super::{Members, Options, Pool, Seat, label};
 use crate::base::error::{Error, Result};
 use crate::base::text::{count, printable};
 use crate::disk::{Condition, Drive, Lock, Pending, Rack};
@@ -114,7 +114,8 @@ impl Pool {
             if let Some(member) = members.roster.member_mut(disk.id) {
                 member.path = disk.drive.path.as_os_str().as_bytes().to_vec();
             }
-            if !disk.found.is_whole() {
+            let has_joined = survey.roster.member(disk.id).is_some_and(|member| member.settled > 0);
+            if !disk.found.is_whole() && (has_joined || has_spoilt_label(&disk.found)) {
                 disk.drive.count_damage();
             }
         }
@@ -136,7 +137,7 @@ impl Pool {
                 if present.is_some() && stale.as_ref() != Some(&present) {
                     return Err(ErrorKind::AlreadyExists.into());
                 }
-                if disk.len(&marker).is_err() && super::survey::Found::read(disk)?.identity.is_some() {
+                if disk.len(&marker).is_err() && Found::read(disk)?.identity.is_some() {
                     crate::disk::store::put(disk, &marker, &[])?;
                 }
                 disk.len(&marker)?;
@@ -164,8 +165,7 @@ impl Pool {
             seat.drive.probe(move |disk| {
                 let removed =
                     if lease.is_some() && Lease::read(disk) == lease { disk.remove(lease::NAME) } else { Ok(()) };
-                disk.forget(None);
-                disk.lock(Lock::Released);
+                disk.let_go();
                 removed
             })
         };
@@ -201,6 +201,12 @@ impl Pool {
             ),
         ))
     }
+}
+
+/// A disk whose joining a crash cut short lacks a label, but has no bad one.
+fn has_spoilt_label(found: &Found) -> bool {
+    let is_there = |name| found.names.iter().any(|present| present == name);
+    (is_there(label::PROPOSED) && found.proposed.is_none()) || (is_there(label::CONFIRMED) && found.confirmed.is_none())
 }
 
 fn all_local(drives: &[Arc<Drive>]) -> bool {

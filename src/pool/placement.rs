@@ -79,10 +79,14 @@ impl Pool {
         disks
     }
 
-    /// The best online disk for `slot` that holds no other slot of `disks`, and crowds no domain.
+    /// The best online disk for `slot` that crowds no domain, once the slots are on `disks`.
+    ///
+    /// All shards of a segment have one name. So a disk that a slot is only now leaving cannot take
+    /// another: the old shard there is needed until the move is committed.
     fn destination<'a>(
         shares: &'a [Share<'a>],
         roster: &Roster,
+        segment: &Segment,
         disks: &[DiskId],
         slot: usize,
         limit: usize,
@@ -92,6 +96,7 @@ impl Pool {
         let fits = |share: &&Share<'_>| {
             share.condition == Some(Condition::Online)
                 && !disks.contains(&share.id)
+                && !segment.record.disks.contains(&share.id)
                 && others().filter(|member| member.failure_domain() == share.domain).count() < limit
         };
         shares.iter().filter(fits).min_by_key(|share| preference(share))
@@ -112,8 +117,9 @@ impl Pool {
             }
             let target = match heir.filter(|member| member.stays()).map(|member| member.id) {
                 Some(id) if id == disks[slot] => Some(id).filter(|_| segment.record.missing.contains(&slot)),
-                Some(id) if !disks.contains(&id) => Some(id),
-                _ => Self::destination(&self.shares(&roster), &roster, &disks, slot, limit).map(|share| share.id),
+                Some(id) if !disks.contains(&id) && !segment.record.disks.contains(&id) => Some(id),
+                _ => Self::destination(&self.shares(&roster), &roster, segment, &disks, slot, limit)
+                    .map(|share| share.id),
             };
             if let Some(target) = target.filter(|&id| online(id)) {
                 disks[slot] = target;
@@ -138,7 +144,7 @@ impl Pool {
         order.sort_by_key(|(_, share)| share.free);
         let mut moves = Vec::new();
         for (slot, from) in order {
-            let Some(to) = Self::destination(&shares, &roster, &disks, slot, limit) else { continue };
+            let Some(to) = Self::destination(&shares, &roster, segment, &disks, slot, limit) else { continue };
             let neighbours =
                 disks.iter().filter(|&&id| roster.member(id).map(Member::failure_domain) == Some(from.domain)).count();
             let shard = segment.shard_len(slot);

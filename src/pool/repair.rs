@@ -1,6 +1,7 @@
 //! Work on whole segments behind users' reads: verifying, rebuilding, reading, and listing shards.
 
 use super::fetch::{Purpose, Request};
+use super::roster::Member;
 use super::{DiskId, FileId, Piece, Pool, Seat, Segment, Slice};
 use crate::base::error::Result;
 use crate::disk::frame::{STORED_UNIT, units_covering};
@@ -33,7 +34,7 @@ impl Pool {
                 let read = seat.drive.call(Lane::Background, Access::Read(span.stored_len()), move |disk| {
                     use std::sync::atomic::Ordering::Relaxed;
                     if index == 0 {
-                        disk.forget(Some(&span.name));
+                        disk.forget(&span.name);
                     }
                     // One error settles it, and counts once against the disk.
                     if spoilt.load(Relaxed) {
@@ -118,7 +119,9 @@ impl Pool {
     /// Returns the segment with those that succeeded, and their number. The old shard stays until the new is whole.
     pub(crate) fn rebuild(&self, segment: &Arc<Segment>, moves: &[(usize, DiskId)]) -> Result<(Segment, usize)> {
         let roles: Vec<usize> = moves.iter().flat_map(|&(slot, _)| segment.shape.roles[slot].iter().copied()).collect();
-        let mut contents = roles.iter().zip(self.read_roles(segment, &roles)?);
+        let mut contents = roles.iter().zip(self.read_roles(&without_damaged(segment, moves), &roles)?);
+        let roster = self.roster();
+        let crowding_max = segment.record.crowding.max(roster.crowding(segment.record.disks.len()) as u32);
         let (mut rebuilt, mut written) = (Segment::clone(segment), 0);
         for &(slot, disk) in moves {
             let framed = contents
@@ -126,13 +129,22 @@ impl Pool {
                 .take(segment.shape.roles[slot].len())
                 .map(|(&role, bytes)| segment.salt(self.id, role).frame(0, &bytes));
             let shard = framed.collect::<Vec<_>>().concat();
+            let holder = segment.record.disks.iter().position(|&held| held == disk);
+            assert!(holder.is_none_or(|held| held == slot), "a shard would be written over that of another slot");
+            // An earlier move may have failed, and this one counted on the room that it made in a domain.
+            let mut disks = rebuilt.record.disks.clone();
+            disks[slot] = disk;
+            let crowds = roster.crowding_of(&disks) > crowding_max.max(roster.crowding_of(&rebuilt.record.disks));
+            if crowds && roster.member(segment.record.disks[slot]).is_some_and(Member::stays) {
+                continue;
+            }
             if self.seat(disk).is_some_and(|seat| write_gently(&seat, &segment.record.file.name(), shard).is_ok()) {
                 written += 1;
                 rebuilt.record.disks[slot] = disk;
                 rebuilt.record.missing.retain(|&missing| missing != slot);
             }
         }
-        rebuilt.record.crowding = self.roster().crowding_of(&rebuilt.record.disks);
+        rebuilt.record.crowding = roster.crowding_of(&rebuilt.record.disks);
         Ok((rebuilt, written))
     }
 
@@ -166,6 +178,17 @@ impl Pool {
     }
 }
 
+/// A slot that is rewritten where it is has been found bad, so it is read only as a last resort.
+fn without_damaged(segment: &Segment, moves: &[(usize, DiskId)]) -> Arc<Segment> {
+    let mut source = segment.clone();
+    for &(slot, disk) in moves {
+        if segment.record.disks[slot] == disk && !segment.record.missing.contains(&slot) {
+            source.record.missing.push(slot);
+        }
+    }
+    Arc::new(source)
+}
+
 /// Replaces a file in steps small enough to let users' reads in between.
 fn write_gently(seat: &Seat, name: &str, bytes: Vec<u8>) -> io::Result<()> {
     const STEP: usize = CHUNK_UNITS as usize * STORED_UNIT;
@@ -173,7 +196,9 @@ fn write_gently(seat: &Seat, name: &str, bytes: Vec<u8>) -> io::Result<()> {
     for start in (0..bytes.len()).step_by(STEP) {
         let (bytes, name, drive) = (Arc::clone(&bytes), name.to_owned(), Arc::clone(&seat.drive));
         let end = bytes.len().min(start + STEP);
-        let step = seat.write(Lane::Background, end - start, move |disk| {
+        // The last step syncs all of them.
+        let earlier = if end == bytes.len() { start } else { 0 };
+        let step = seat.write_and_sync(Lane::Background, end - start, earlier, move |disk| {
             let draft = store::draft_of(&name);
             let write = || {
                 if start == 0 {

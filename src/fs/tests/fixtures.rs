@@ -4,8 +4,8 @@
 //! own: `BATCHFS_KEEP_FIXTURES=DIR` makes the second test leave its pools there.
 
 use super::{Setup, faults, get, new_disk, open, pattern, put, read};
-use crate::disk::Rack;
 use crate::disk::sim::{Fault, Machine};
+use crate::disk::{Rack, reserve};
 use crate::fs::report::Health;
 use crate::fs::{Fs, Ino, NewFile, Time, Update, Writing, XattrMode};
 use crate::pool::{Options, Pool};
@@ -79,7 +79,7 @@ fn build(state: &str) -> Machine {
 /// The lease names the host, and the reserve is bulk that the pool makes again by itself.
 fn export(machine: &Machine, to: &Path) {
     for (index, medium) in machine.world().media.iter().enumerate().filter(|(_, medium)| !medium.absent) {
-        for (name, bytes) in medium.contents().filter(|(name, _)| !["lease", "reserve"].contains(name)) {
+        for (name, bytes) in medium.contents().filter(|(name, _)| *name != "lease" && !reserve::is_part(name)) {
             let path = to.join(format!("disk{index}/{name}"));
             std::fs::create_dir_all(path.parent().unwrap()).and_then(|()| std::fs::write(path, bytes)).unwrap();
         }

@@ -24,11 +24,14 @@ struct Setup {
     /// The disks are dealt out over this many; none if zero.
     domains: usize,
     placement: Placement,
+    /// Whether the disks differ in size, from domain to domain if there are any.
+    unequal: bool,
+    ignores_folder_syncs: bool,
 }
 
 impl Setup {
     const fn new(code: &'static str, mds: usize, disks: usize) -> Self {
-        Self { code, mds, disks, domains: 0, placement: Placement::Spread }
+        Self { code, mds, disks, domains: 0, placement: Placement::Spread, unequal: false, ignores_folder_syncs: false }
     }
 
     fn create(self, seed: u64) -> (Machine, Arc<Fs>) {
@@ -38,8 +41,11 @@ impl Setup {
     fn create_on(self, seed: u64, disk_bytes: u64) -> (Machine, Arc<Fs>) {
         fastrand::seed(seed);
         let (machine, rack) = (Machine::new(seed), Rack::inline());
+        machine.world().ignores_folder_syncs = self.ignores_folder_syncs;
+        let size_class = |number: usize| number.checked_rem(self.domains).unwrap_or(number % 5) as u64;
+        let bytes = |number| if self.unequal { disk_bytes / 2 * (2 + size_class(number)) } else { disk_bytes };
         let newcomer = |number: usize| Newcomer {
-            drive: attach(&machine, &rack, machine.add_medium(disk_bytes)),
+            drive: attach(&machine, &rack, machine.add_medium(bytes(number))),
             domain: number.checked_rem(self.domains).map(|domain| format!("host{domain}")),
         };
         let newcomers: Vec<_> = (0..self.disks).map(newcomer).collect();
@@ -55,7 +61,16 @@ fn attach(machine: &Machine, rack: &Rack, index: usize) -> Arc<Drive> {
 }
 
 fn new_disk(machine: &Machine, fs: &Fs) -> Newcomer {
-    Newcomer { drive: attach(machine, &fs.pool.rack, machine.add_medium(DISK_BYTES)), domain: None }
+    new_disk_of(machine, fs, DISK_BYTES, None)
+}
+
+fn new_disk_of(machine: &Machine, fs: &Fs, bytes: u64, domain: Option<String>) -> Newcomer {
+    Newcomer { drive: attach(machine, &fs.pool.rack, machine.add_medium(bytes)), domain }
+}
+
+/// Which of the machine's media a drive is.
+fn medium_of(drive: &Drive) -> usize {
+    drive.path.to_str().unwrap().strip_prefix("disk").unwrap().parse().unwrap()
 }
 
 fn open(machine: &Machine, read_only: bool) -> Result<Arc<Fs>> {

@@ -2,23 +2,24 @@
 //!
 //! After each cut the pool must mount, pass `check`, and equal the model as it was at some moment
 //! since the last commit that returned. That covers "all that was fsynced is there" and "renames are
-//! atomic" at once. `BATCHFS_SIM_CUTS` sets the length of the run, `BATCHFS_SIM_SEED` its first seed.
+//! atomic" at once. Parity could hide a fault, so a disk that was not hurt must also hold no damage.
+//! `BATCHFS_SIM_CUTS` sets the length of the run, `BATCHFS_SIM_SEED` its first seed.
 
 use super::model::Model;
-use super::{Setup, faults, new_disk, open};
+use super::{DISK_BYTES, Setup, faults, medium_of, new_disk_of, open};
 use crate::base::error::{Error, Result};
 use crate::disk::sim::{Fault, Machine};
 use crate::fs::Fs;
 use crate::fs::report::Health;
 use crate::fs::upkeep::Urge;
-use crate::pool::Placement;
+use crate::pool::{Newcomer, Placement};
 use fastrand::Rng;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 const CUTS_PER_POOL: u64 = 25;
 const DISKS_MAX: usize = 22;
-const SETUPS: [Setup; 8] = [
+const SETUPS: [Setup; 13] = [
     Setup::new("grid:3x3", 1, 16),
     Setup::new("groups:1x1", 0, 2),
     Setup::new("groups:1x4", 1, 6),
@@ -27,12 +28,26 @@ const SETUPS: [Setup; 8] = [
     Setup { placement: Placement::Fixed, ..Setup::new("groups:2x3", 2, 11) },
     Setup { domains: 4, ..Setup::new("grid:2x3", 1, 16) },
     Setup::new("grid:3x3", 1, 8),
+    Setup { domains: 2, unequal: true, ..Setup::new("groups:1x4", 1, 6) },
+    Setup { domains: 2, unequal: true, ..Setup::new("groups:1x10", 1, 12) },
+    Setup { unequal: true, ..Setup::new("groups:1x2", 1, 9) },
+    Setup { ignores_folder_syncs: true, ..Setup::new("groups:1x4", 1, 6) },
+    Setup { ignores_folder_syncs: true, domains: 2, unequal: true, ..Setup::new("grid:2x2", 1, 10) },
 ];
 /// Each with its tolerance when it is not folded.
 const RESHAPES: [(&str, usize, usize, usize); 4] =
     [("groups:1x1", 0, 2, 1), ("groups:1x2", 1, 4, 2), ("grid:2x2", 1, 9, 3), ("grid:3x3", 1, 16, 3)];
 
+/// A safeguard that is taken out, to show that the simulation would notice.
+#[derive(Clone, Copy, Debug)]
+enum Sabotage {
+    /// Syncs of names that begin like this do nothing.
+    OmitSync(&'static str),
+    TrustFolderSyncs,
+}
+
 struct Run {
+    setup: Setup,
     machine: Machine,
     rng: Rng,
     model: Model,
@@ -44,10 +59,12 @@ struct Run {
 
 impl Run {
     fn new(seed: u64) -> Self {
-        let (machine, fs) = SETUPS[seed as usize % SETUPS.len()].create(seed);
+        let setup = SETUPS[seed as usize % SETUPS.len()];
+        let (machine, fs) = setup.create(seed);
         machine.world().hurt_max = fs.report().full_tolerance;
         fs.close().unwrap();
         Self {
+            setup,
             machine,
             rng: Rng::with_seed(!seed),
             model: Model::default(),
@@ -109,11 +126,26 @@ impl Run {
 
     fn recognise(&self, fs: &Fs) -> Result<Model> {
         let (found, faults) = (Model::of(fs)?, faults(fs));
-        match faults.first() {
-            Some(fault) => Err(Error::io(format!("check: {fault}"))),
-            None if !self.history.contains(&found) => Err(Error::io("the files are in no state since the last commit")),
-            None => Ok(found),
+        if let Some(fault) = faults.first() {
+            return Err(lost(format!("check: {fault}")));
         }
+        if !self.history.contains(&found) {
+            return Err(lost("the files are in no state since the last commit".into()));
+        }
+        // `check` has just read every shard, and counted what it found against the disk.
+        for drive in fs.pool.seats().iter().map(|seat| &seat.drive) {
+            if drive.errors().total() > 0 && !self.machine.world().hurt.contains(&medium_of(drive)) {
+                return Err(lost(format!("{:?} was not hurt, and has {:?}", drive.path, drive.errors())));
+            }
+        }
+        Ok(found)
+    }
+
+    /// A disk like the pool's others, and often in a domain that is new.
+    fn newcomers(&mut self, fs: &Fs, count: usize) -> Vec<Newcomer> {
+        let domain = (self.setup.domains > 0).then(|| format!("host{}", self.rng.usize(1..self.setup.domains + 3)));
+        let bytes = if self.setup.unequal { DISK_BYTES * self.rng.u64(1..8) } else { DISK_BYTES };
+        (0..count).map(|_| new_disk_of(&self.machine, fs, bytes, domain.clone())).collect()
     }
 
     fn committed(&mut self) {
@@ -188,7 +220,8 @@ impl Run {
         self.machine.world().media.iter_mut().for_each(|medium| medium.absent = false);
         fs.pool.examine(Duration::ZERO);
         for lost in fs.pool.absentees().into_iter().filter(|member| member.stays()) {
-            self.unless_hurt(fs.replace_disk(lost.id, new_disk(&self.machine, fs)).map(drop))?;
+            let new = self.newcomers(fs, 1).remove(0);
+            self.unless_hurt(fs.replace_disk(lost.id, new).map(drop))?;
         }
         let faults_left = self.machine.world().armed.len();
         let ticket = fs.start_scrub()?;
@@ -205,29 +238,62 @@ impl Run {
     }
 
     fn reorganise(&mut self, fs: &std::sync::Arc<Fs>) -> Result<()> {
+        // So that there are shards to move.
+        fs.flush_all().and_then(|()| fs.commit())?;
+        self.committed();
         let members: Vec<_> = fs.pool.roster().staying().map(|member| member.id).collect();
         let (code, mds, width, tolerance) = RESHAPES[self.rng.usize(..RESHAPES.len())];
-        let outcome = match self.rng.u8(..3) {
-            0 if members.len() < DISKS_MAX => fs.add_disks(&[new_disk(&self.machine, fs), new_disk(&self.machine, fs)]),
-            1 if width <= members.len() && self.machine.world().hurt.len() <= tolerance => {
+        let member = members[self.rng.usize(..members.len())];
+        let outcome = match self.rng.u8(..5) {
+            0 | 1 if members.len() < DISKS_MAX => {
+                let count = self.rng.usize(2..4);
+                fs.add_disks(&self.newcomers(fs, count))
+            }
+            2 => fs.replace_disk(member, self.newcomers(fs, 1).remove(0)),
+            3 if width <= members.len() && self.machine.world().hurt.len() <= tolerance => {
                 let mut world = self.machine.world();
                 world.hurt_max = world.hurt_max.min(tolerance);
                 drop(world);
                 fs.reshape(Some(&code.parse().unwrap()), Some(mds))
             }
-            _ => fs.remove_disk(members[self.rng.usize(..members.len())]),
+            _ => fs.remove_disk(member),
         };
         match outcome {
             Err(refusal) if [libc::EINVAL, libc::ENOSPC].contains(&refusal.errno()) => Ok(()),
-            outcome => self.unless_hurt(outcome.map(drop)).and_then(|()| self.mend(fs)),
+            outcome => {
+                self.unless_hurt(outcome.map(drop))?;
+                if self.rng.bool() {
+                    self.arm(120);
+                }
+                if self.rng.bool() { self.mend(fs) } else { self.mend_in_part(fs) }
+            }
         }
+    }
+
+    /// A job that is interrupted and begun again, so that it meets moves that are not yet committed.
+    fn mend_in_part(&mut self, fs: &Fs) -> Result<()> {
+        let segments = fs.state.read().segments(0)?;
+        for _ in 0..2 * segments.len() {
+            let segment = &segments[self.rng.usize(..segments.len())];
+            fs.mend_segment(segment.id, false, &mut Default::default())?;
+        }
+        Ok(())
     }
 }
 
+/// What the simulation is there to find, as opposed to an error that the pool reports.
+fn lost(what: String) -> Error {
+    Error::new(libc::EDOM, what)
+}
+
 /// Cuts the power on one pool again and again. Counts the cuts by what they interrupted.
-fn simulate(seed: u64, omitted_sync: Option<&'static str>, cuts: &mut BTreeMap<&'static str, u64>) -> Result<()> {
+fn simulate(seed: u64, sabotage: Option<Sabotage>, cuts: &mut BTreeMap<&'static str, u64>) -> Result<()> {
     let mut run = Run::new(seed);
-    run.machine.world().omitted_sync = omitted_sync;
+    match sabotage {
+        Some(Sabotage::OmitSync(prefix)) => run.machine.world().omitted_sync = Some(prefix),
+        Some(Sabotage::TrustFolderSyncs) => run.machine.world().hides_ignored_syncs = true,
+        None => {}
+    }
     let mut made = 0;
     // One life more than there are cuts, so that the last cut is examined too.
     while made <= CUTS_PER_POOL {
@@ -266,10 +332,19 @@ fn no_committed_byte_is_lost_within_the_tolerance() {
 fn the_simulator_notices_each_sync_that_is_taken_out() {
     for sync in ["data/", "meta/journal", "meta/run", "label", "folder data", "folder meta"] {
         assert!(
-            (0..16).any(|seed| simulate(seed, Some(sync), &mut BTreeMap::new()).is_err()),
+            (0..16).any(|seed| simulate(seed, Some(Sabotage::OmitSync(sync)), &mut BTreeMap::new()).is_err()),
             "nothing was lost without the sync of {sync}"
         );
     }
+}
+
+#[test]
+fn the_simulator_notices_a_folder_sync_that_is_trusted_where_it_does_nothing() {
+    let mut seeds = (0..8 * SETUPS.len()).filter(|seed| SETUPS[seed % SETUPS.len()].ignores_folder_syncs);
+    assert!(seeds.any(|seed| {
+        let outcome = simulate(seed as u64, Some(Sabotage::TrustFolderSyncs), &mut BTreeMap::new());
+        outcome.is_err_and(|error| error.errno() == libc::EDOM)
+    }));
 }
 
 #[test]

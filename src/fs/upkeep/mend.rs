@@ -193,6 +193,13 @@ impl Fs {
         if moves.is_empty() && !reshape && !verify && self.is_balancing() {
             moves = self.pool.balancing_moves(&segment);
         }
+        // The last commit may still count on a shard that an earlier move left there, under the same name.
+        if moves.iter().any(|&(_, disk)| doomed.0.contains(&(disk, segment.record.file))) {
+            self.reap_holding(doomed)?;
+            if self.state.read().segment(id)?.is_none() {
+                return Ok(());
+            }
+        }
         if !moves.is_empty() {
             match self.pool.rebuild(&segment, &moves) {
                 Ok((rebuilt, written)) => {
