@@ -136,6 +136,18 @@ pub(crate) fn leave_session() {
     unsafe { libc::setsid() };
 }
 
+/// Zero if the group belongs to another PID namespace, which rustix's `Pid` cannot hold.
+pub(crate) fn process_group() -> u32 {
+    // SAFETY: this call takes nothing and cannot fail.
+    unsafe { libc::getpgrp() }.cast_unsigned()
+}
+
+/// A group that has ended cannot be joined, and the process then stays where it is.
+pub(crate) fn join_process_group(group: u32) {
+    // SAFETY: no memory is passed.
+    unsafe { libc::setpgid(0, group.cast_signed()) };
+}
+
 /// Points one of the standard streams at `file`.
 pub(crate) fn redirect(stream: RawFd, file: &File) -> io::Result<()> {
     // SAFETY: the standard streams are owned by no Rust value, and stay open.

@@ -1,9 +1,10 @@
 //! `batchfs check`.
 
 use super::admin::list_damaged;
-use super::mount::{self, Source};
+use super::mount;
 use super::options::Options;
 use super::output::{progress_bar, say};
+use super::source::Source;
 use super::{EXIT_DEGRADED, EXIT_FAILED, Outcome};
 use crate::base::text::{count, size};
 use std::path::PathBuf;
@@ -22,9 +23,7 @@ pub(super) struct Args {
 pub(super) fn run(args: &Args) -> Outcome {
     let mut options = Options::parse(&["ro".into()], false)?;
     options.pool.takeover = args.takeover;
-    let directories = args.directories.clone();
-    let source: Source = Box::new(move || Ok(directories.clone()));
-    let fs = mount::open(&source, None, &options)?;
+    let fs = mount::open(&Source::of_paths(&args.directories)?, None, &options)?;
     let bar = progress_bar().with_prefix("check");
     let verdict = fs.check(|done, total| {
         bar.set_length(total);

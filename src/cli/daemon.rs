@@ -2,9 +2,10 @@
 
 use super::hook::{self, Launcher, Watcher};
 use super::logging::{self, Sink};
-use super::mount::{self, Source};
 use super::options::Options;
 use super::output::complain;
+use super::source::Source;
+use super::{automount, late_disks, mount};
 use crate::base::error::{Error, Result};
 use crate::base::sys;
 use crate::base::text::shown;
@@ -15,19 +16,48 @@ use crate::fs::Fs;
 use crate::fuse::{self, table};
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use parking_lot::Mutex;
+use rustix::mount::MountFlags;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use std::fs::File;
-use std::io::Write;
+use std::io::{Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
+use std::process::{Command, ExitCode, Stdio};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+/// Set in the child that is to become the daemon.
+pub(super) const CHILD_VARIABLE: &str = "BATCHFS_DAEMON";
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(600);
 /// How long a daemon that was told to stop goes on trying to store. systemd waits 90 s for it.
 const SIGNAL_GRACE: Duration = Duration::from_secs(20);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Mode {
+    Foreground,
+    /// In a child, whose parent waits for a [`Verdict`].
+    Background,
+}
+
+/// How the child's work went. It has printed any error itself.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Verdict {
+    Done,
+    Denied,
+    Failed,
+}
+
+impl Verdict {
+    pub(super) fn of<T>(outcome: &Result<T>) -> Self {
+        match outcome {
+            Ok(_) => Self::Done,
+            Err(error) if matches!(error.errno(), libc::EACCES | libc::EPERM) => Self::Denied,
+            Err(_) => Self::Failed,
+        }
+    }
+}
 
 enum Event {
     Unmounted(Result<()>),
@@ -45,19 +75,37 @@ struct Daemon {
     watcher: Watcher,
 }
 
-pub(super) fn run(source: &Source, mountpoint: &Path, options: &Options, foreground: bool) -> ExitCode {
-    sys::tune_allocator();
-    if !foreground {
-        sys::leave_session();
+pub(super) fn is_child() -> bool {
+    std::env::var_os(CHILD_VARIABLE).is_some()
+}
+
+/// Runs this same command again in a child, and waits until that has mounted or failed to.
+pub(super) fn spawn_child() -> Result<Verdict> {
+    let mut arguments = std::env::args_os();
+    let mut command = Command::new(std::env::current_exe()?);
+    command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(CHILD_VARIABLE, "1");
+    let mut child = command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
+    let mut byte = [0];
+    match child.stdout.take().map(|mut pipe| pipe.read_exact(&mut byte)) {
+        Some(Ok(())) if byte == [Verdict::Done as u8] => Ok(Verdict::Done),
+        Some(Ok(())) if byte == [Verdict::Denied as u8] => Ok(Verdict::Denied),
+        Some(Ok(())) => Ok(Verdict::Failed),
+        _ => Err(Error::io(format!("the daemon died before it had mounted ({})", child.wait()?))),
     }
+}
+
+pub(super) fn run(source: Source, mountpoint: &Path, options: &Options, mode: Mode) -> ExitCode {
+    sys::tune_allocator();
     // A thread that died would leave requests unanswered for good. A crash loses nothing durable.
     std::panic::set_hook(Box::new(|panic| {
         log::error!("{panic}");
         std::process::abort();
     }));
-    let started = Daemon::start(source, mountpoint, options, foreground).inspect_err(|error| complain(error));
-    if !foreground {
-        report_to_parent(started.is_ok());
+    let started = Daemon::start(source, mountpoint, options, mode).inspect_err(|error| complain(error));
+    if mode == Mode::Background {
+        // No sooner than this: see the module `automount`.
+        sys::leave_session();
+        report_to_parent(Verdict::of(&started));
     }
     match started.map(Daemon::serve) {
         Ok(Ok(())) => ExitCode::SUCCESS,
@@ -65,17 +113,19 @@ pub(super) fn run(source: &Source, mountpoint: &Path, options: &Options, foregro
     }
 }
 
-/// Lets go of the caller's terminal or pipes, and sends the exit code that `mount` is to have.
-fn report_to_parent(mounted: bool) {
+/// Lets go of the caller's terminal or pipes, and ends the wait of the parent.
+pub(super) fn report_to_parent(verdict: Verdict) {
     if let Ok(null) = File::options().write(true).open("/dev/null") {
         let _ = sys::redirect(libc::STDERR_FILENO, &null);
     }
     let mut pipe = std::io::stdout();
-    let _ = pipe.write_all(&[u8::from(!mounted)]).and_then(|()| pipe.flush());
+    let _ = pipe.write_all(&[verdict as u8]).and_then(|()| pipe.flush());
 }
 
-fn open_log(options: &Options, mountpoint: &Path, foreground: bool) -> Result<Sink> {
-    let Some(path) = &options.log else { return Ok(if foreground { Sink::Terminal } else { Sink::Syslog }) };
+fn open_log(options: &Options, mountpoint: &Path, mode: Mode) -> Result<Sink> {
+    let Some(path) = &options.log else {
+        return Ok(if mode == Mode::Foreground { Sink::Terminal } else { Sink::Syslog });
+    };
     if path.starts_with(mountpoint) {
         return Err(Error::refused("the log file cannot be inside the mount"));
     }
@@ -89,6 +139,8 @@ struct Controls {
     events: Sender<Event>,
     /// Why the daemon stays though it is unmounted.
     holding: Mutex<Option<String>>,
+    options: Options,
+    flags: Arc<fuse::Flags>,
 }
 
 impl Controls {
@@ -97,6 +149,11 @@ impl Controls {
             Order::Store => self.fs.store_users_changes(),
             Order::Discard => {
                 let _ = self.events.send(Event::Stop);
+                Ok(())
+            }
+            Order::CheckRemount(lists) => self.options.check_remount(&lists),
+            Order::Remounted { flags } => {
+                self.flags.set(MountFlags::from_bits_retain(flags));
                 Ok(())
             }
             Order::ReportHolding => match self.holding.lock().clone() {
@@ -108,13 +165,16 @@ impl Controls {
 }
 
 impl Daemon {
-    fn start(source: &Source, mountpoint: &Path, options: &Options, foreground: bool) -> Result<Self> {
+    fn start(source: Source, mountpoint: &Path, options: &Options, mode: Mode) -> Result<Self> {
         fuse::require_available()?;
         let mountpoint = mount::prepare_mountpoint(mountpoint)?;
-        let log = open_log(options, &mountpoint, foreground)?;
-        let hook = options.hook.as_deref().map(hook::Hook::new).transpose()?;
         let unmounter = Launcher::new()?;
-        let fs = mount::open(source, Some(&mountpoint), options)?;
+        let (log, hook, fs) = automount::with_automounts(&mountpoint, || -> Result<_> {
+            let log = open_log(options, &mountpoint, mode)?;
+            let hook = options.hook.as_deref().map(hook::Hook::new).transpose()?;
+            Ok((log, hook, mount::open(&source, Some(&mountpoint), options)?))
+        })?;
+        let fuse_options = options.for_fuse();
         let serve = || {
             let (sender, events) = unbounded();
             let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])?;
@@ -124,12 +184,17 @@ impl Daemon {
                 .spawn(move || signals.forever().for_each(|_| drop(signalled.send(Event::Stop))))?;
             std::env::set_current_dir("/")?;
             let server = Server::start(&fs, &mountpoint)?;
-            let controls =
-                Arc::new(Controls { fs: Arc::clone(&fs), events: sender.clone(), holding: Mutex::default() });
+            let controls = Arc::new(Controls {
+                fs: Arc::clone(&fs),
+                events: sender.clone(),
+                holding: Mutex::default(),
+                options: options.clone(),
+                flags: Arc::clone(&fuse_options.flags),
+            });
             let obeying = Arc::clone(&controls);
             server.orders.direct_to(move |order| obeying.obey(order));
             fs.start_upkeep()?;
-            let session = fuse::mount(&fs, &mountpoint, &server.source, &options.fuse)?;
+            let session = fuse::mount(&fs, &mountpoint, &server.source, &fuse_options)?;
             std::thread::Builder::new()
                 .name("session".into())
                 .spawn(move || drop(sender.send(Event::Unmounted(session()))))?;
@@ -148,6 +213,9 @@ impl Daemon {
                 fs.pool.describe_absentees(),
                 report.tolerance
             );
+        }
+        if let Err(error) = late_disks::watch(source, &fs.pool, &mountpoint) {
+            log::warn!("cannot watch for late disks: {error}");
         }
         let quiet = matches!(log, Sink::Terminal);
         logging::switch_to(log);

@@ -59,7 +59,12 @@ pub(super) struct Hook {
 
 impl Hook {
     pub(super) fn new(program: &Path) -> Result<Self> {
-        if !program.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0) {
+        let is_executable = match program.metadata() {
+            Ok(file) => file.is_file() && file.permissions().mode() & 0o111 != 0,
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => false,
+            Err(error) => return Err(Error::from(error).during(format!("the hook {}", shown(program)))),
+        };
+        if !is_executable {
             return Err(Error::refused(format!(
                 "the hook {} is not an executable file; give a program's path, without arguments",
                 shown(program)
@@ -71,7 +76,7 @@ impl Hook {
     fn run(&self, status: &Status, previous: Health) {
         let report = &status.report;
         let mut command = Command::new(&self.program);
-        command.env_remove(super::mount::CHILD_VARIABLE).envs([
+        command.env_remove(super::daemon::CHILD_VARIABLE).envs([
             ("BATCHFS_STATE", report.state.name()),
             ("BATCHFS_PREVIOUS_STATE", previous.name()),
             ("BATCHFS_MOUNTPOINT", &status.mountpoint),

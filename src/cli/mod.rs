@@ -1,6 +1,7 @@
 //! The command line.
 
 mod admin;
+mod automount;
 mod check;
 mod code;
 mod create;
@@ -8,6 +9,7 @@ mod daemon;
 mod demo;
 mod helper;
 mod hook;
+mod late_disks;
 mod locate;
 mod logging;
 mod metrics;
@@ -15,13 +17,14 @@ mod mount;
 mod options;
 mod output;
 mod plan;
+mod source;
 mod status;
 mod svg;
 mod top;
 mod unmount;
 
 use clap::{CommandFactory, Parser};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 type Outcome = Result<ExitCode, Box<dyn std::error::Error>>;
@@ -120,11 +123,10 @@ fn dispatch(command: Command) -> Outcome {
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
     logging::start();
-    let called = std::env::args_os().next().unwrap_or_default();
-    let is_helper =
-        Path::new(&called).file_name().is_some_and(|name| name == "mount.batchfs" || name == "mount.fuse.batchfs");
-    let outcome = if is_helper { helper::run() } else { dispatch(Command::parse()) };
-    outcome.unwrap_or_else(|error| {
+    if helper::is_called() {
+        return helper::run();
+    }
+    dispatch(Command::parse()).unwrap_or_else(|error| {
         output::complain(&error);
         ExitCode::FAILURE
     })

@@ -1,9 +1,11 @@
-//! `batchfs mount`: finding the disks, opening the pool, and putting the daemon in the background.
+//! `batchfs mount`: finding the disks, and opening the pool.
 
-use super::create::absolute;
+use super::Outcome;
+use super::daemon::{self, Mode, Verdict};
 use super::options::{self, Options};
-use super::{Outcome, daemon};
+use super::source::{Patience, Source};
 use crate::base::error::{Error, Result};
+use crate::base::sys;
 use crate::base::text::{count, shown};
 use crate::control::Request;
 use crate::control::client::{Client, is_dead};
@@ -14,15 +16,11 @@ use crate::fs::Fs;
 use crate::fuse::{self, table};
 use crate::pool::{self, Pool, PoolId, paths};
 use std::ffi::OsString;
-use std::io::Read;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode, Stdio};
+use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// Set in the child that is to become the daemon.
-pub(super) const CHILD_VARIABLE: &str = "BATCHFS_DAEMON";
 /// `umount` returns before the daemon has flushed, so the next mount waits this long for it.
 const HANDOVER_WAIT: Duration = Duration::from_secs(120);
 /// A wait that is shorter than this is not worth a message.
@@ -44,27 +42,19 @@ pub(super) struct Args {
     mountpoint: PathBuf,
 }
 
-/// Lists the directories. It is asked again while late disks are waited for.
-pub(super) type Source = Box<dyn Fn() -> Result<Vec<PathBuf>>>;
-
 pub(super) fn run(args: Args) -> Outcome {
     let options = Options::parse(&args.options, false)?;
-    start(Box::new(move || Ok(args.directories.clone())), &args.mountpoint, &options, args.foreground)
-}
-
-pub(super) fn start(source: Source, mountpoint: &Path, options: &Options, foreground: bool) -> Outcome {
-    if foreground || std::env::var_os(CHILD_VARIABLE).is_some() {
-        return Ok(daemon::run(&source, mountpoint, options, foreground));
+    if options.remount {
+        return Err("to change the flags of a mounted pool, run: mount -o remount,FLAGS MOUNTPOINT".into());
     }
-    let mut arguments = std::env::args_os();
-    let mut command = Command::new(std::env::current_exe()?);
-    command.arg0(arguments.next().unwrap_or_default()).args(arguments).env(CHILD_VARIABLE, "1");
-    let mut child = command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
-    let mut verdict = [0];
-    match child.stdout.take().map(|mut pipe| pipe.read_exact(&mut verdict)) {
-        Some(Ok(())) => Ok(ExitCode::from(verdict[0])),
-        _ => Err(format!("the daemon died before it had mounted ({})", child.wait()?).into()),
+    let source = Source::of_paths(&args.directories)?;
+    if args.foreground {
+        return Ok(daemon::run(source, &args.mountpoint, &options, Mode::Foreground));
     }
+    if daemon::is_child() {
+        return Ok(daemon::run(source, &args.mountpoint, &options, Mode::Background));
+    }
+    Ok(if daemon::spawn_child()? == Verdict::Done { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 /// The real path of a mountpoint that is free. What a dead daemon left there is cleared away.
@@ -98,23 +88,44 @@ pub(super) fn prepare_mountpoint(mountpoint: &Path) -> Result<PathBuf> {
     }
 }
 
+/// Whether disks that are still to come could put an error right. Root is shut out of nothing but
+/// other users' FUSE mounts, which a glob may match by chance.
+fn may_pass(error: &Error) -> bool {
+    error.errno() == libc::ENODEV || (error.errno() == libc::EACCES && sys::identity().0 == 0)
+}
+
 /// The directories as drives, once all members are among them or the time for late ones is up.
 fn gather(source: &Source, mountpoint: Option<&Path>, options: &Options) -> Result<(Arc<Rack>, PoolId)> {
-    let deadline = Instant::now() + options.wait.unwrap_or_default();
+    let wait = options.wait.unwrap_or_default();
+    let deadline = Instant::now() + wait;
+    // A match that is slow to answer is kept, and its drive decides whether it has hung.
+    let patience = Patience { listing: options.disk_timeout, marker: Duration::from_millis(500) };
+    let avoided = Vec::from_iter(mountpoint.map(Path::to_owned));
     let mut told = false;
     loop {
+        let listing = source.list(patience, &avoided);
+        let directories: Vec<_> = listing.candidates.into_iter().map(|candidate| candidate.path).collect();
         let rack = Rack::new(options.disk_timeout)?;
-        let drives = rack.insert_directories(&source()?.iter().map(|path| absolute(path)).collect::<Result<Vec<_>>>()?);
+        let drives = rack.insert_directories(&directories);
         let places: Vec<_> = paths::resolve(&drives).into_iter().flatten().collect();
         paths::check_apart(&places, mountpoint)?;
-        match pool::missing_members(&drives) {
-            Ok((id, missing)) if missing == 0 || Instant::now() >= deadline => return Ok((rack, id)),
-            Err(error) if error.errno() != libc::ENODEV || Instant::now() >= deadline => return Err(error),
-            found if !std::mem::replace(&mut told, true) => {
-                let late = found.map_or("the disks".into(), |(_, missing)| count(missing, "late disk"));
-                log::info!("waiting up to {} s for {late}", options.wait.unwrap_or_default().as_secs());
+        let found = pool::missing_members(&drives).map_err(|error| match listing.unlisted.first() {
+            Some(cause) if error.errno() == libc::ENODEV => pool::unreachable(cause),
+            _ => error,
+        });
+        let late = match found {
+            Ok((id, 0)) => return Ok((rack, id)),
+            Ok((id, _)) if Instant::now() >= deadline => {
+                listing.unlisted.iter().for_each(|cause| log::warn!("{cause}"));
+                return Ok((rack, id));
             }
-            _ => {}
+            Ok((_, missing)) => count(missing, "late disk"),
+            Err(error) if may_pass(&error) && Instant::now() < deadline => "the disks".into(),
+            Err(error) => return Err(error),
+        };
+        if !told {
+            log::info!("waiting up to {} s for {late}", wait.as_secs());
+            told = true;
         }
         std::thread::sleep(Duration::from_millis(250));
     }

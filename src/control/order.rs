@@ -2,6 +2,7 @@
 
 use crate::base::error::{Error, Result};
 use serde::{Deserialize, Serialize};
+use std::ffi::OsString;
 use std::sync::OnceLock;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -12,6 +13,10 @@ pub(crate) enum Order {
     Discard,
     /// Refused, with the reason, while an unmounted daemon keeps changes that it cannot store.
     ReportHolding,
+    /// Refused if these lists of options ask for a change that takes a new daemon.
+    CheckRemount(Vec<OsString>),
+    /// The kernel's flags for the mount are now these.
+    Remounted { flags: u32 },
 }
 
 type Handler = Box<dyn Fn(Order) -> Result<()> + Send + Sync>;

@@ -11,8 +11,8 @@ use crate::fs::{
 };
 use fuser::{
     BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
-    MountOption, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
-    ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
+    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -36,8 +36,7 @@ pub(super) struct Adapter {
     pub kernel: Arc<OnceLock<fuser::Notifier>>,
     open_files: Arc<OpenFiles>,
     direct_writes: Arc<DirectWrites>,
-    note_access: bool,
-    sync_names: bool,
+    flags: Arc<super::Flags>,
 }
 
 fn ino(number: INodeNo) -> Ino {
@@ -119,11 +118,9 @@ fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile {
 
 impl Adapter {
     pub(super) fn new(fs: Arc<Fs>, options: &super::Options) -> Self {
-        let has = |flag| options.flags.contains(&flag);
         let (kernel, open_files) = (Arc::default(), Arc::default());
         Self {
-            note_access: !has(MountOption::NoAtime) && !fs.pool.options.read_only,
-            sync_names: has(MountOption::DirSync) || has(MountOption::Sync),
+            flags: Arc::clone(&options.flags),
             readers: Workers::new("reader", 96),
             writers: Workers::new("writer", 32),
             seekers: Workers::new("seeker", 4),
@@ -136,7 +133,7 @@ impl Adapter {
 
     /// Runs a change here, or on a worker if it would have to wait for space, memory or a commit.
     fn change(&self, change: impl FnOnce(&Fs) + Send + 'static) {
-        if self.sync_names || self.fs.change_would_wait() { self.waiting(change) } else { change(&self.fs) }
+        if self.flags.syncs_names() || self.fs.change_would_wait() { self.waiting(change) } else { change(&self.fs) }
     }
 
     fn waiting(&self, work: impl FnOnce(&Fs) + Send + 'static) {
@@ -151,7 +148,7 @@ impl Adapter {
         change: impl FnOnce(&Fs, &[u8]) -> Result<T> + Send + 'static,
         reply: impl FnOnce(&Fs, Result<T>) + Send + 'static,
     ) {
-        let (name, sync) = (name.to_owned(), self.sync_names);
+        let (name, sync) = (name.to_owned(), self.flags.syncs_names());
         self.change(move |fs| reply(fs, change(fs, name.as_bytes()).and_then(|value| commit_if(fs, sync, value))));
     }
 
@@ -359,7 +356,8 @@ impl Filesystem for Adapter {
         if !bypasses_cache(lock_owner) {
             self.open_files.note_cached(ino(number), offset..offset + u64::from(size));
         }
-        let (direct, note_access) = (flags.0 & libc::O_DIRECT != 0, self.note_access && flags.0 & libc::O_NOATIME == 0);
+        let (direct, note_access) =
+            (flags.0 & libc::O_DIRECT != 0, self.flags.notes_access() && flags.0 & libc::O_NOATIME == 0);
         match self.fs.start_read(Reading {
             ino: ino(number),
             handle: handle.0,

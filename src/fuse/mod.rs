@@ -3,6 +3,7 @@
 mod adapter;
 mod convert;
 mod direct;
+pub(crate) mod flags;
 mod open_files;
 mod privileges;
 mod seek;
@@ -10,13 +11,17 @@ pub(crate) mod table;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use flags::Flags;
+
 use crate::base::error::{Error, Result};
 use crate::base::sys;
 use crate::base::text::shown;
 use crate::fs::Fs;
 use fuser::{Config, MountOption, Session, SessionACL};
+use rustix::mount::MountFlags;
+use std::io::{self, ErrorKind};
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Output};
 use std::sync::Arc;
 
 /// Requests that wait for a disk leave these threads, so a few are enough.
@@ -27,23 +32,42 @@ const INSTALL: &str = "install FUSE 3 (Debian and Ubuntu: `apt install fuse3`; F
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Options {
-    pub flags: Vec<MountOption>,
+    pub flags: Arc<Flags>,
     pub access: SessionACL,
+    /// SELinux options such as `context="..."`, as the kernel takes them.
+    pub contexts: Vec<String>,
 }
 
-/// Says what to install if this user cannot mount.
+/// Says why this user cannot mount, if that is so. Installing is advised only for what is absent.
 pub(crate) fn require_available() -> Result<()> {
     if let Err(error) = std::fs::File::options().read(true).write(true).open("/dev/fuse") {
-        return Err(Error::refused(format!(
-            "FUSE is not available (/dev/fuse: {error}); {INSTALL}. A container needs --device /dev/fuse"
-        )));
+        let remedy = match error.raw_os_error() {
+            Some(libc::ENOENT | libc::ENODEV | libc::ENXIO) => {
+                format!("{INSTALL}. A container needs --device /dev/fuse")
+            }
+            Some(libc::EACCES) => "run this as root, or give this user permission to read and write it".into(),
+            Some(libc::EPERM) => "a sandbox forbids the device. A container needs --device /dev/fuse".into(),
+            _ => "see `dmesg`".into(),
+        };
+        let error = Error::from(error);
+        return Err(Error::new(error.errno(), format!("cannot open /dev/fuse: {error}; {remedy}")));
     }
-    if sys::identity().0 != 0
-        && ["fusermount3", "fusermount"].iter().all(|helper| Command::new(helper).arg("-V").output().is_err())
-    {
-        return Err(Error::refused(format!("mounting without root needs fusermount3; {INSTALL}")));
+    if sys::identity().0 != 0 {
+        fusermount(|command| command.arg("-V"))?;
     }
     Ok(())
+}
+
+/// Runs the set-uid program through which users other than root mount and unmount.
+fn fusermount(arguments: impl Fn(&mut Command) -> &mut Command) -> Result<Output> {
+    let run = |program| arguments(&mut Command::new(program)).output();
+    match run("fusermount3").or_else(|error| run("fusermount").map_err(|_| error)) {
+        Ok(output) => Ok(output),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            Err(Error::refused(format!("mounting and unmounting without root needs fusermount3; {INSTALL}")))
+        }
+        Err(error) => Err(Error::from(error).during("cannot run fusermount3, which users other than root need")),
+    }
 }
 
 /// Mounts, and returns what to call to serve requests until the filesystem is unmounted.
@@ -57,14 +81,24 @@ pub(crate) fn mount(
     // fuser passes its own `Subtype` to fusermount alone, so root's mounts would lack it.
     let subtype = MountOption::CUSTOM("subtype=batchfs".into());
     config.mount_options = vec![MountOption::FSName(source.into()), subtype, MountOption::DefaultPermissions];
-    config.mount_options.extend(options.flags.iter().cloned());
-    config.mount_options.extend(fs.pool.options.read_only.then_some(MountOption::RO));
+    config.mount_options.extend(options.flags.for_fuser());
+    // fuser takes no comma in an option, and joins them with commas, which restores a quoted context.
+    let pieces = options.contexts.iter().flat_map(|context| context.split(','));
+    config.mount_options.extend(pieces.map(|piece| MountOption::CUSTOM(piece.into())));
     config.acl = options.access;
     config.n_threads = Some(std::thread::available_parallelism().map_or(2, usize::from).clamp(2, THREADS_MAX));
     let adapter = adapter::Adapter::new(Arc::clone(fs), options);
     let kernel = Arc::clone(&adapter.kernel);
     let session = Session::new(adapter, mountpoint, &config)
-        .map_err(|error| Error::from(error).during(format!("cannot mount on {}", shown(mountpoint))))?;
+        .map_err(|error| from_fuser(error).during(format!("cannot mount on {}", shown(mountpoint))))?;
+    let flags = options.flags.get();
+    if flags.intersects(flags::SET_AFTERWARDS)
+        && let Err(error) = remount(mountpoint, flags)
+        // The others change nothing in how a pool behaves.
+        && flags.contains(MountFlags::NOSYMFOLLOW)
+    {
+        return Err(error.during("cannot set nosymfollow"));
+    }
     let _ = kernel.set(session.notifier());
     if let Some(mount) = table::at(mountpoint) {
         // Only root may, and the mount works without.
@@ -73,13 +107,34 @@ pub(crate) fn mount(
     Ok(move || Ok(session.run()?))
 }
 
+/// What fusermount complains of comes as text, without an errno.
+fn from_fuser(error: io::Error) -> Error {
+    let text = error.to_string();
+    let is_denied = error.kind() == ErrorKind::PermissionDenied
+        || ["Permission denied", "not permitted", "no write access"].iter().any(|phrase| text.contains(phrase));
+    Error::new(error.raw_os_error().unwrap_or(if is_denied { libc::EACCES } else { libc::EIO }), text.trim().to_owned())
+}
+
+/// Replaces the kernel's flags for a mount.
+pub(crate) fn remount(mountpoint: &Path, mut flags: MountFlags) -> Result<()> {
+    // If no rule for access times is named, the kernel keeps the old one.
+    flags.set(MountFlags::RELATIME, !flags.contains(MountFlags::NOATIME));
+    rustix::mount::mount_remount(mountpoint, flags, "").map_err(|errno| match errno.raw_os_error() {
+        libc::EPERM => Error::new(libc::EPERM, "permission denied: only root may change the flags of a mount"),
+        libc::EBUSY => Error::new(
+            libc::EBUSY,
+            "it is busy; close the files that are open for writing (`fuser -vm` lists who has them)",
+        ),
+        _ => io::Error::from(errno).into(),
+    })
+}
+
 /// With `lazily`, a mount that is in use is detached all the same.
 pub(crate) fn unmount(mountpoint: &Path, lazily: bool) -> Result<()> {
     let outcome = match sys::unmount(mountpoint, lazily) {
         Err(error) if error.raw_os_error() == Some(libc::EPERM) => {
-            let run =
-                |helper| Command::new(helper).arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(mountpoint).output();
-            let output = run("fusermount3").or_else(|_| run("fusermount"))?;
+            let output =
+                fusermount(|command| command.arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(mountpoint))?;
             if output.status.success() {
                 Ok(())
             } else {

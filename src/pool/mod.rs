@@ -31,6 +31,7 @@ pub(crate) use read::{ReadCounts, Slice};
 pub(crate) use roster::{DiskId, PoolId};
 pub(crate) use segment::{FileId, LayoutId, Piece, Segment, SegmentId, Shape, Tally};
 pub(crate) use space::Budget;
+pub(crate) use survey::unreachable;
 pub(crate) use write::Buffer;
 
 use crate::disk::{Access, Condition, Disk, Drive, Lane, Pending, Rack};

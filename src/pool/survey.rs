@@ -83,17 +83,57 @@ pub(super) fn read_all(drives: &[Arc<Drive>]) -> Vec<io::Result<Found>> {
     pending.into_iter().map(|found| found.wait()).collect()
 }
 
+/// The error for a pool that may well lie behind a directory which cannot be read.
+pub(crate) fn unreachable(cause: &Error) -> Error {
+    match cause.errno() {
+        libc::EACCES | libc::EPERM => {
+            Error::new(libc::EACCES, format!("{cause}; run this as the user who made the pool, or as root with sudo"))
+        }
+        libc::ENOENT => {
+            Error::new(libc::ENODEV, format!("no pool found: {cause}; check the path, and that its disk is mounted"))
+        }
+        _ => Error::new(libc::ENODEV, format!("no pool found: {cause}; check that disk or server, and `dmesg`")),
+    }
+}
+
+/// Making a pool is advised only if every directory was read, and none has a trace of one.
+fn explain_no_pool(labelled: &[Labelled], unreadable: &[Error], passed_over: &[String]) -> Error {
+    let failed_with = |errno| unreadable.iter().find(|error| error.errno() == errno);
+    if let Some(cause) = failed_with(libc::EACCES).or(failed_with(libc::EIO)) {
+        return unreachable(cause);
+    }
+    if !labelled.is_empty() {
+        return Error::new(libc::ENODEV, "no pool found: every label is damaged; name the pool's other disks too");
+    }
+    if let Some(cause) = unreadable.first() {
+        return unreachable(cause);
+    }
+    let first = passed_over.first().map_or("no directory is named", String::as_str);
+    Error::new(
+        libc::ENODEV,
+        format!("no pool found: {first}. If the disks are not mounted, mount them; `batchfs create` makes a new pool"),
+    )
+}
+
 impl Survey {
     pub(super) fn of(drives: &[Arc<Drive>]) -> Result<Self> {
         let mut pool = None;
         let mut disks: Vec<Labelled> = Vec::new();
         let mut passed_over = Vec::new();
+        let mut unreadable = Vec::new();
         for (drive, found) in drives.iter().zip(read_all(drives)) {
             let path = shown(&drive.path);
             let found = match found {
                 Ok(found) => found,
                 Err(error) => {
-                    passed_over.push(format!("{path} cannot be read: {error}"));
+                    let errno = match error.kind() {
+                        io::ErrorKind::PermissionDenied => libc::EACCES,
+                        io::ErrorKind::NotFound | io::ErrorKind::NotADirectory => libc::ENOENT,
+                        _ => libc::EIO,
+                    };
+                    let cause = format!("{path} cannot be read: {error}");
+                    unreadable.push(Error::new(errno, cause.clone()));
+                    passed_over.push(cause);
                     continue;
                 }
             };
@@ -123,8 +163,7 @@ impl Survey {
         }
         disks.sort_by_key(|disk| disk.id);
         let (Some(pool), Some(roster)) = (pool, elect(&mut disks)) else {
-            let first = passed_over.first().map_or("every label is damaged", String::as_str);
-            return Err(Error::new(libc::ENODEV, format!("no pool found: {first}; `batchfs create` makes a pool")));
+            return Err(explain_no_pool(&disks, &unreadable, &passed_over));
         };
         let proposals = disks.iter().filter_map(|disk| disk.found.proposed.as_ref());
         let last_epoch = proposals.map(|proposal| proposal.stamp.epoch).fold(roster.stamp.epoch, u32::max);

@@ -8,21 +8,21 @@ use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
-fn helper() -> PathBuf {
+pub fn helper() -> PathBuf {
     fs::create_dir(scratch("sbin")).unwrap();
     symlink(BATCHFS, scratch("sbin/mount.batchfs")).unwrap();
     scratch("sbin/mount.batchfs")
 }
 
 /// mount(8) looks for helpers only in `/sbin`, so this test's own namespace gets a layer over it.
-fn install_helper() {
+pub fn install_helper() {
     require_mounts();
     let layers = format!("lowerdir={}:/sbin", helper().parent().unwrap().display());
     program("mount").args(["-t", "overlay", "-o", &layers, "overlay", "/sbin"]).succeeds();
 }
 
 /// mount or umount, with their record of options kept out of the system's.
-fn util_linux(name: &str) -> Command {
+pub fn util_linux(name: &str) -> Command {
     let mut command = program(name);
     command.env("LIBMOUNT_UTAB", scratch("utab"));
     command

@@ -1,0 +1,48 @@
+//! Finding disks that appear under a glob after the pool was mounted.
+
+use super::source::{Patience, Source};
+use crate::base::error::Result;
+use crate::pool::Pool;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+const INTERVAL: Duration = Duration::from_secs(2);
+const PATIENCE: Patience = Patience { listing: Duration::from_secs(5), marker: Duration::from_secs(5) };
+
+/// Directories that were there at the mount need none of this, since the monitor watches them.
+pub(super) fn watch(source: Source, pool: &Arc<Pool>, mountpoint: &Path) -> Result<()> {
+    if !source.has_globs() {
+        return Ok(());
+    }
+    let (pool, mountpoint) = (Arc::clone(pool), mountpoint.to_owned());
+    std::thread::Builder::new().name("late-disks".into()).spawn(move || {
+        while !pool.is_fenced() {
+            // A whole pool does not look, and so wakes no disk.
+            if !pool.absentees().is_empty() {
+                offer_arrivals(&source, &pool, &mountpoint);
+            }
+            std::thread::sleep(INTERVAL);
+        }
+    })?;
+    Ok(())
+}
+
+/// Hands the monitor each new match that is marked as an absent member. The monitor reads its
+/// labels, and decides whether it may come back.
+fn offer_arrivals(source: &Source, pool: &Pool, mountpoint: &Path) {
+    let watched = || pool.rack.drives().iter().map(|drive| drive.path.clone()).collect::<Vec<PathBuf>>();
+    let mut avoided = watched();
+    avoided.push(mountpoint.to_owned());
+    let candidates = source.list(PATIENCE, &avoided).candidates;
+    for member in pool.absentees() {
+        let arrival = candidates.iter().find(|candidate| {
+            matches!(candidate.marker, Ok(Some(marker)) if marker.pool == pool.id && marker.disk == member.id)
+        });
+        if let Some(arrival) = arrival
+            && !watched().contains(&arrival.path)
+        {
+            pool.rack.insert_directories(std::slice::from_ref(&arrival.path));
+        }
+    }
+}
