@@ -1,13 +1,16 @@
 //! The commands that start a job in the daemon: `scrub`, `replace`, `add`, `remove`, `reshape`.
 
-use super::create::{Disks, absolute};
+use super::consent::Consent;
+use super::create::absolute;
+use super::disks::{Disks, Listed};
 use super::output::{complain, progress_bar, say};
 use super::{EXIT_DEGRADED, EXIT_FAILED, Outcome};
 use crate::base::error::Result;
+use crate::base::expand;
 use crate::base::text::{count, duration, size};
 use crate::code::Spec;
-use crate::control::client::{Client, unexpected};
-use crate::control::{DiskName, Request, Response};
+use crate::control::client::{Client, is_dead, unexpected};
+use crate::control::{DiskName, Preview, Request, Response};
 use crate::fs::upkeep::jobs::{self, Ticket};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -15,7 +18,7 @@ use std::time::Duration;
 
 #[derive(clap::Args)]
 pub(super) struct Job {
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or any path inside it
     mountpoint: PathBuf,
     /// Return once the job has started; `batchfs status` shows its progress
     #[arg(long)]
@@ -30,14 +33,18 @@ pub(super) struct Replace {
     old: PathBuf,
     /// An empty directory; it may be the old path, with a new disk behind it
     new: PathBuf,
+    #[command(flatten)]
+    consent: Consent,
 }
 
 #[derive(clap::Args)]
 pub(super) struct Add {
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or any path inside it
     mountpoint: PathBuf,
     #[command(flatten)]
     disks: Disks,
+    #[command(flatten)]
+    consent: Consent,
 }
 
 #[derive(clap::Args)]
@@ -58,10 +65,12 @@ pub(super) struct Reshape {
     /// The new number of MDS parities
     #[arg(long, value_name = "P")]
     mds: Option<usize>,
+    #[command(flatten)]
+    consent: Consent,
 }
 
 fn disk_name(typed: &Path) -> Result<DiskName> {
-    Ok(DiskName { typed: typed.into(), absolute: absolute(typed)?.into() })
+    Ok(DiskName { typed: typed.into(), absolute: absolute(&expand::home(typed))?.into() })
 }
 
 pub(super) fn scrub(job: &Job) -> Outcome {
@@ -69,11 +78,18 @@ pub(super) fn scrub(job: &Job) -> Outcome {
 }
 
 pub(super) fn replace(args: &Replace) -> Outcome {
-    args.job.run("rebuild", &Request::Replace(disk_name(&args.old)?, absolute(&args.new)?.into()))
+    let request = Request::Replace(disk_name(&args.old)?, absolute(&expand::home(&args.new))?.into());
+    args.consent.obtain(&args.job.preview(&request)?.warnings)?;
+    args.job.run("rebuild", &request)
 }
 
 pub(super) fn add(args: &Add) -> Outcome {
-    Job { mountpoint: args.mountpoint.clone(), background: true }.run("rebalance", &Request::Add(args.disks.joining()?))
+    let job = Job { mountpoint: args.mountpoint.clone(), background: true };
+    let Listed { joining, mut warnings } = args.disks.list()?;
+    let request = Request::Add(joining);
+    warnings.extend(job.preview(&request)?.warnings);
+    args.consent.obtain(&warnings)?;
+    job.run("rebalance", &request)
 }
 
 pub(super) fn remove(args: &Remove) -> Outcome {
@@ -81,16 +97,32 @@ pub(super) fn remove(args: &Remove) -> Outcome {
 }
 
 pub(super) fn reshape(args: &Reshape) -> Outcome {
-    args.job.run("reshape", &Request::Reshape { code: args.code.as_ref().map(Spec::to_string), mds: args.mds })
+    let request = Request::Reshape { code: args.code.as_ref().map(Spec::to_string), mds: args.mds };
+    let preview = args.job.preview(&request)?;
+    preview.figures.iter().try_for_each(say)?;
+    args.consent.obtain(&preview.warnings)?;
+    args.job.run("reshape", &request)
 }
 
 impl Job {
+    fn preview(&self, request: &Request) -> Result<Preview> {
+        match Client::to(&self.mountpoint)?.ask(&Request::Preview(Box::new(request.clone()))) {
+            Ok(Response::Preview(preview)) => Ok(preview),
+            Ok(_) => Err(unexpected()),
+            // A daemon that has been running since before an upgrade hangs up on what it does not know.
+            Err(error) if is_dead(&error) => Ok(Preview::default()),
+            Err(error) => Err(error),
+        }
+    }
+
     fn run(&self, name: &str, request: &Request) -> Outcome {
         let mut client = Client::to(&self.mountpoint)?;
         let outcome = match client.ask(request)? {
             Response::Finished(outcome) => outcome,
             Response::Started { ticket, warning } => {
-                warning.inspect(|warning| log::warn!("{warning}"));
+                for line in warning.unwrap_or_default().lines() {
+                    log::warn!("{line}");
+                }
                 announce(&mut client, request)?;
                 if self.background {
                     say(format_args!("The {name} goes on in the background; `batchfs status` shows its progress."))?;

@@ -1,18 +1,20 @@
-//! `batchfs create`, and the lists of directories that `add` takes too.
+//! `batchfs create`.
 
-use super::options::{DISK_TIMEOUT, split_paths};
+use super::consent::Consent;
+use super::disks::{Disks, Listed};
+use super::options::DISK_TIMEOUT;
 use super::output::say;
 use crate::base::error::{Error, Result};
-use crate::base::text::{count, parse_size, printable, shown, size};
+use crate::base::text::{count, parse_size, shown, size};
 use crate::code::{Layout, Spec};
 use crate::control::Joining;
 use crate::disk::Rack;
 use crate::fs::{BLOCK_DEFAULT, Blueprint, Fs};
-use crate::pool::{self, Newcomer, Placement, Pool, paths};
+use crate::pool::outlook::{domain_tolerance, flags};
+use crate::pool::paths::{self, Sites};
+use crate::pool::{self, Newcomer, Placement, Pool};
 use std::collections::BTreeMap;
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -25,21 +27,13 @@ pub(super) struct Args {
     /// spread lets every disk play every role; fixed keeps one map for the whole pool
     #[arg(long, value_parser = ["spread", "fixed"], ignore_case = true, default_value = "spread")]
     placement: String,
-    /// How much of a file goes to one disk before the next [default: 1M]
+    /// How much of a file goes to one disk before the next, such as 256K or 0.5M [default: 1M]
     #[arg(long, value_name = "SIZE", value_parser = block_size)]
     block_size: Option<u32>,
     #[command(flatten)]
     disks: Disks,
-}
-
-#[derive(clap::Args)]
-pub(super) struct Disks {
-    /// Directories that fail together, such as those of one host. May be repeated; write \, for a comma in a path
-    #[arg(long, value_name = "NAME=DIR,DIR,...")]
-    domain: Vec<OsString>,
-    /// Empty directories, one on each disk
-    #[arg(value_name = "DIR", required_unless_present = "domain")]
-    directories: Vec<PathBuf>,
+    #[command(flatten)]
+    consent: Consent,
 }
 
 fn block_size(text: &str) -> Result<u32, String> {
@@ -49,65 +43,72 @@ fn block_size(text: &str) -> Result<u32, String> {
     }
 }
 
-/// Makes a path absolute without looking at any disk.
+/// Makes a path absolute without looking at any disk. A leading `..` is resolved, so that a disk
+/// which is named from inside a pool is not reached through that pool.
 pub(super) fn absolute(path: &Path) -> Result<PathBuf> {
-    let path = std::path::absolute(path).map_err(|error| Error::from(error).during(format!("'{}'", shown(path))))?;
-    Ok(path.components().collect())
+    let described = |error| Error::from(error).during(format!("'{}'", shown(path)));
+    let mut components = path.components().skip_while(|component| *component == Component::CurDir).peekable();
+    if components.peek() != Some(&Component::ParentDir) {
+        return Ok(std::path::absolute(path).map_err(described)?.components().collect());
+    }
+    let mut absolute = std::env::current_dir().map_err(described)?;
+    while components.next_if_eq(&Component::ParentDir).is_some() {
+        absolute.pop();
+    }
+    absolute.extend(components);
+    Ok(absolute)
 }
 
-impl Disks {
-    /// A directory may stand in the plain list, in a domain, or in both.
-    pub(super) fn joining(&self) -> Result<Vec<Joining>> {
-        let plain = |path: &PathBuf| Ok(Joining { path: absolute(path)?.into(), domain: None });
-        let mut joining = self.directories.iter().map(plain).collect::<Result<Vec<_>>>()?;
-        for domain in &self.domain {
-            let mut halves = domain.as_bytes().splitn(2, |&byte| byte == b'=');
-            let name = halves.next().and_then(|name| str::from_utf8(name).ok()).filter(|name| !name.is_empty());
-            let paths = split_paths(halves.next().unwrap_or_default(), b',');
-            let Some(name) = name.filter(|_| !paths.is_empty()) else {
-                return Err(Error::refused(format!(
-                    "--domain takes NAME=DIR,DIR,..., not '{}'",
-                    printable(domain.as_bytes())
-                )));
-            };
-            for path in paths {
-                let path = OsString::from(absolute(&path)?);
-                match joining.iter_mut().find(|disk| disk.path == path && disk.domain.is_none()) {
-                    Some(listed) => listed.domain = Some(name.into()),
-                    None => joining.push(Joining { path, domain: Some(name.into()) }),
-                }
-            }
-        }
-        Ok(joining)
+/// A disk with no domain counts as a domain of one.
+fn domain_sizes(joining: &[Joining]) -> Vec<usize> {
+    let mut sizes = BTreeMap::new();
+    for disk in joining {
+        *sizes.entry(disk.domain.as_ref().ok_or(&disk.path)).or_insert(0) += 1;
     }
+    sizes.into_values().collect()
 }
 
 pub(super) fn run(args: &Args) -> Result<()> {
-    let joining = args.disks.joining()?;
+    let Listed { joining, mut warnings } = args.disks.list()?;
     let rack = Rack::new(DISK_TIMEOUT)?;
     let drives = rack.insert_directories(&joining.iter().map(|disk| disk.path.clone().into()).collect::<Vec<_>>());
     let places = paths::resolve(&drives).into_iter().collect::<Result<Vec<_>>>()?;
     paths::check_apart(&places, None)?;
 
-    let mut domains = BTreeMap::new();
-    joining.iter().for_each(|disk| *domains.entry(disk.domain.as_ref().ok_or(&disk.path)).or_insert(0) += 1);
-    let domain_sizes: Vec<usize> = domains.into_values().collect();
+    let domain_sizes = domain_sizes(&joining);
     let layout = pool::choose_layout(args.code.as_ref(), args.mds, &domain_sizes)
         .map_err(|error| Error::refused(error.to_string()))?;
     let placement = if args.placement.eq_ignore_ascii_case("fixed") { Placement::Fixed } else { Placement::Spread };
 
-    let newcomers: Vec<_> =
-        drives.into_iter().zip(&joining).map(|(drive, disk)| Newcomer { drive, domain: disk.domain.clone() }).collect();
+    let unnamed: Vec<_> =
+        joining.iter().filter(|disk| disk.domain.is_none()).map(|disk| Path::new(&disk.path)).collect();
+    if !unnamed.is_empty() && unnamed.len() < joining.len() {
+        warnings.push(paths::unnamed_domain_warning(&unnamed));
+    }
+    warnings.extend(Sites::of(&drives, &[]).bare_mountpoint_warnings());
+    warnings.extend(needless_mds_warning(args, &layout, &domain_sizes));
+    args.consent.obtain(&warnings)?;
+
+    let newcomers: Vec<_> = drives
+        .iter()
+        .cloned()
+        .zip(&joining)
+        .map(|(drive, disk)| Newcomer { drive, domain: disk.domain.clone() })
+        .collect();
     let pool = Pool::create(rack, &newcomers)?;
     let fs = Fs::create(
         &pool,
         Blueprint { layout: layout.clone(), placement, block: args.block_size.unwrap_or(BLOCK_DEFAULT) },
     )?;
     let report = fs.report();
-    let narrower = roomier_layout(&pool, &layout, placement);
+    let narrower = roomier_layout(&pool, &layout, placement, &domain_sizes);
+    // Only now is it known which remote directories share a filesystem.
+    let shared_devices = Sites::of(&drives, &[]).shared_device_warnings();
     fs.close()?;
 
-    paths::shared_device_warning(&places).inspect(|warning| log::warn!("{warning}"));
+    for warning in shared_devices {
+        log::warn!("{warning}");
+    }
     if placement == Placement::Fixed && layout.width < joining.len() {
         log::warn!(
             "fixed placement keeps data on {} of the {} disks; the others are spares",
@@ -122,17 +123,53 @@ pub(super) fn run(args: &Args) -> Result<()> {
         count(layout.parallel_reads, "read")
     ))?;
     match report.domain_tolerance {
-        Some(0) => log::warn!(
-            "the pool does not survive the loss of a whole domain; `batchfs plan --domains` finds a code that does"
-        ),
-        Some(domains) => say(format_args!("It survives the loss of any {}.", count(domains, "whole domain")))?,
-        None => {}
+        Some(0) => log::warn!("the pool does not survive the loss of a whole domain; {}", domain_remedy(&domain_sizes)),
+        // Nothing is promised while it is unknown what some disks fail with.
+        Some(domains) if unnamed.is_empty() => {
+            say(format_args!("It survives the loss of any {}.", count(domains, "whole domain")))?
+        }
+        _ => {}
     }
     say(format_args!("Usable space: {} ({} bytes).", size(report.space.free), report.space.free))?;
-    narrower.map_or(Ok(()), |(layout, bytes)| {
-        let (code, mds, losses) = (&layout.spec, layout.code.mds_parities(), count(layout.tolerance, "disk"));
-        say(format_args!("With these disk sizes a narrower code gives more: --code {code} --mds {mds} would give {}, and survive {losses}.", size(bytes)))
-    })
+    if let Some((layout, bytes)) = narrower {
+        say(format_args!(
+            "With these disk sizes a narrower code gives more: {}, surviving {}. To take it, mount the pool and run: batchfs reshape MOUNTPOINT {}",
+            size(bytes),
+            count(layout.tolerance, "lost disk"),
+            flags(&layout)
+        ))?;
+    }
+    Ok(())
+}
+
+fn domain_remedy(domain_sizes: &[usize]) -> String {
+    match pool::choose_layout(None, None, domain_sizes) {
+        Ok(layout) if domain_tolerance(&layout, domain_sizes) > 0 => {
+            format!("for a code that does, mount the pool and run: batchfs reshape MOUNTPOINT {}", flags(&layout))
+        }
+        _ => "that takes disks in at least two domains".into(),
+    }
+}
+
+/// A warning if fewer MDS parities than were asked for would do as well in every way.
+fn needless_mds_warning(args: &Args, chosen: &Layout, domain_sizes: &[usize]) -> Option<String> {
+    let asked = args.mds?;
+    let is_as_good = |leaner: &Layout| {
+        leaner.tolerance >= chosen.tolerance
+            && domain_tolerance(leaner, domain_sizes) >= domain_tolerance(chosen, domain_sizes)
+            && leaner.parallel_reads >= chosen.parallel_reads
+            && leaner.code.rate() > chosen.code.rate()
+    };
+    let fewer = (0..asked).rev().map(|mds| pool::choose_layout(args.code.as_ref(), Some(mds), domain_sizes));
+    let leanest = fewer.map_while(Result::ok).take_while(is_as_good).last()?;
+    Some(format!(
+        "--mds {asked} gains nothing on these disks: it survives {} and leaves {:.0}% of the space usable, while --mds {} survives {} and leaves {:.0}%",
+        count(chosen.tolerance, "lost disk"),
+        100.0 * chosen.code.rate(),
+        leanest.code.mds_parities(),
+        leanest.tolerance,
+        100.0 * leanest.code.rate()
+    ))
 }
 
 fn describe(layout: &Layout) -> String {
@@ -141,12 +178,15 @@ fn describe(layout: &Layout) -> String {
 
 /// The narrower default that holds the most, if that is clearly more. One that survives as many
 /// losses is preferred to a larger one that does not.
-fn roomier_layout(pool: &Pool, chosen: &Layout, placement: Placement) -> Option<(Layout, u64)> {
+fn roomier_layout(pool: &Pool, chosen: &Layout, placement: Placement, domain_sizes: &[usize]) -> Option<(Layout, u64)> {
     let roster = pool.roster();
     let present = pool.capacity_for(&roster, chosen, placement);
     let per_byte = |layout: &Layout| layout.code.blocks() as f64 / layout.code.data_blocks() as f64;
     let candidates = (2..chosen.width.min(50)).filter_map(|width| Layout::choose(None, None, width).ok());
-    let sized = candidates.map(|layout| (pool.capacity_for(&roster, &layout, Placement::Spread), layout));
+    let must_survive_a_domain = domain_tolerance(chosen, domain_sizes) > 0;
+    let sized = candidates
+        .filter(|layout| !must_survive_a_domain || domain_tolerance(layout, domain_sizes) > 0)
+        .map(|layout| (pool.capacity_for(&roster, &layout, placement), layout));
     // A code with a better rate holds more on any disks. That is not what is meant here.
     let gains = |(bytes, layout): &(u64, Layout)| {
         *bytes > present + present / 10 && *bytes as f64 * per_byte(layout) > 1.1 * present as f64 * per_byte(chosen)

@@ -4,9 +4,11 @@ mod admin;
 mod automount;
 mod check;
 mod code;
+mod consent;
 mod create;
 mod daemon;
 mod demo;
+mod disks;
 mod helper;
 mod hook;
 mod late_disks;
@@ -83,7 +85,7 @@ enum Command {
 
 #[derive(clap::Args)]
 struct Target {
-    /// Where the pool is mounted
+    /// Where the pool is mounted, or any path inside it
     mountpoint: PathBuf,
 }
 

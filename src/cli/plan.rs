@@ -155,6 +155,9 @@ impl Report {
             )?;
         }
         writeln!(text, "To make the marked layout on {} directories:\n  {}", self.disks, self.create)?;
+        if has_domains {
+            writeln!(text, "In place of DIR..., give --domain NAME=DIR,DIR,... for each domain.")?;
+        }
         Ok(text)
     }
 }

@@ -65,6 +65,10 @@ fn render(status: &Status) -> String {
     let mut survives =
         format!("{} (of {} when whole)", count(report.tolerance, "more lost disk"), report.full_tolerance);
     survives.extend(report.domain_tolerance.map(|domains| format!(", or {}", count(domains, "whole domain"))));
+    let unnamed = report.disks.iter().filter(|disk| disk.domain.is_none()).count();
+    if report.domain_tolerance.is_some_and(|domains| domains > 0) && unnamed > 0 {
+        survives += &format!(" if every disk with no domain ({unnamed}) fails alone");
+    }
     let mut lines = vec![
         ("pool", format!("{} on {}", report.pool, status.mountpoint)),
         ("state", format!("{}{}", report.state.name(), if report.read_only { ", read-only" } else { "" })),

@@ -1,41 +1,78 @@
-//! What an administrator should do next.
+//! What an administrator should do next. No command is advised that the pool would refuse.
 
 use crate::base::text::quoted;
 use crate::fs::report::{DiskReport, Health, Report};
 
 const DISKS_ADVISED_MAX: usize = 8;
 
+fn is_gone(disk: &DiskReport) -> bool {
+    ["missing", "failed", "hung"].contains(&disk.state.as_str())
+}
+
+/// How to name a disk in a command. Another member may have been mounted where it last was.
+fn name_of(disk: &DiskReport, report: &Report) -> String {
+    let shares_its_path = report.disks.iter().any(|other| other.id != disk.id && other.path == disk.path);
+    if shares_its_path { disk.id.to_string() } else { quoted(&disk.path) }
+}
+
+pub(super) fn after_takeover(mountpoint: &str) -> Vec<String> {
+    vec![format!("Another host has taken the pool over, so {mountpoint} is read-only and out of date. Unmount it.")]
+}
+
+fn for_failed(report: &Report, point: &str) -> String {
+    let refuses_writes = report.disks.iter().any(|disk| disk.state == "read-only");
+    let remedy = match (report.disks.iter().any(is_gone), refuses_writes) {
+        (true, true) => "Bring the lost disks back and make the read-only ones writable, or copy",
+        (true, false) => "Bring the lost disks back, or copy",
+        (false, true) => "Make the read-only disks writable, or copy",
+        (false, false) => "Copy",
+    };
+    format!(
+        "The pool is read-only. {remedy} off what still reads. To name the damaged files, run: batchfs scrub {point}"
+    )
+}
+
 pub(super) fn for_report(report: &Report, mountpoint: &str) -> Vec<String> {
     let point = quoted(mountpoint);
     let mut advice = Vec::new();
     if report.state == Health::Failed {
-        advice.push(format!("The pool is read-only. Bring the lost disks back, or copy off what still reads. To name the damaged files, run: batchfs scrub {point}"));
+        advice.push(for_failed(report, &point));
         return advice;
     }
-    if report.read_only && report.state != Health::Healthy {
-        advice.push("Mount without -o ro to repair the pool.".into());
+    if report.read_only {
+        if report.state != Health::Healthy {
+            advice.push("Mount without -o ro to repair the pool; unmount it first.".into());
+        }
         return advice;
     }
-    advice.extend(
-        report.commit_failure.as_ref().map(|cause| format!("Changes, deletions too, are not being stored: {cause}")),
-    );
-    let is_gone = |disk: &DiskReport| ["missing", "failed", "hung"].contains(&disk.state.as_str());
+    if let Some(cause) = &report.commit_failure {
+        // `replace` and `scrub` begin with a commit, so they would fail too.
+        advice.push(format!("Changes, deletions too, are not being stored: {cause}"));
+        for disk in report.disks.iter().filter(|disk| !disk.leaving) {
+            match disk.state.as_str() {
+                "full" => advice.push(format!("Free some space on {}", quoted(&disk.path))),
+                "read-only" => advice.push(format!("Make disk {} writable.", disk.id)),
+                _ if is_gone(disk) => advice.push(format!("Bring disk {} back.", disk.id)),
+                _ => {}
+            }
+        }
+        advice.truncate(DISKS_ADVISED_MAX);
+        return advice;
+    }
     let overlapping =
         report.disks.iter().filter(|disk| is_gone(disk) || disk.missing_shards > 0).count() > report.full_tolerance;
     if overlapping && report.tolerance == 0 && report.domain_tolerance.is_none() && report.disks.iter().any(is_gone) {
         advice.push("Some disks had not caught up when others were lost, so recent data may be unreadable. Bring the lost ones back if you can: a replacement cannot restore that data.".into());
     }
     for disk in report.disks.iter().filter(|disk| !disk.leaving) {
-        let path = quoted(&disk.path);
+        let replace = format!("run: batchfs replace {point} {} NEW_DIR", name_of(disk, report));
         match disk.state.as_str() {
-            "missing" | "failed" | "hung" | "read-only" => {
-                advice.push(format!("Bring disk {} back, or run: batchfs replace {point} {path} NEW_DIR", disk.id))
+            "missing" | "failed" | "hung" => advice.push(format!("Bring disk {} back, or {replace}", disk.id)),
+            "read-only" => advice.push(format!("Make disk {} writable, or {replace}", disk.id)),
+            "full" => advice.push(format!("Free some space on {}, or {replace}", quoted(&disk.path))),
+            "slow" => {
+                advice.push(format!("Disk {} is slow, and reads go around it. If it stays so, {replace}", disk.id))
             }
-            "full" => advice.push(format!("Free some space on {path}, or run: batchfs replace {point} {path} NEW_DIR")),
-            "slow" => advice.push(format!(
-                "Disk {} is slow, and reads go around it. If it stays so, run: batchfs replace {point} {path} NEW_DIR",
-                disk.id
-            )),
             _ => {}
         }
     }

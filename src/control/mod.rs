@@ -42,7 +42,14 @@ pub(crate) struct DiskName {
     pub absolute: OsString,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+/// What a change would do, for the user to read before it is made.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Preview {
+    pub figures: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
     Status,
     Locate {
@@ -56,6 +63,8 @@ pub(crate) enum Request {
         code: Option<String>,
         mds: Option<usize>,
     },
+    /// Checks an `Add`, a `Replace` or a `Reshape`, and changes nothing.
+    Preview(Box<Request>),
     Poll(Ticket),
     Commit,
     /// Answered at once, when the last mount is gone, and when the daemon has let go of the disks.
@@ -68,6 +77,7 @@ pub(crate) enum Response {
     Done,
     Status(Box<Status>),
     Locations(Vec<Location>),
+    Preview(Preview),
     Started {
         ticket: Ticket,
         warning: Option<String>,

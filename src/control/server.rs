@@ -1,13 +1,14 @@
 //! The daemon's end of the control socket.
 
-use super::{DiskName, Joining, Request, Response, Status, address, advice, receive, send};
+use super::{DiskName, Joining, Preview, Request, Response, Status, address, advice, receive, send};
 use crate::base::error::{Error, Result};
 use crate::base::sys;
 use crate::base::text::shown;
+use crate::code::Spec;
 use crate::disk::Drive;
-use crate::fs::upkeep::jobs::Ticket;
 use crate::fs::{Fs, Ino};
-use crate::pool::{DiskId, Newcomer, PoolId, paths};
+use crate::pool::paths::{self, Sites};
+use crate::pool::{DiskId, Newcomer, PoolId};
 use parking_lot::Mutex;
 use std::io::BufReader;
 use std::os::unix::ffi::OsStrExt;
@@ -70,7 +71,12 @@ impl Server {
 
     pub(crate) fn status(&self) -> Status {
         let (report, mountpoint) = (self.fs.report(), shown(&self.mountpoint));
-        Status { pid: std::process::id(), advice: advice::for_report(&report, &mountpoint), mountpoint, report }
+        let advice = if self.fs.pool.is_fenced() {
+            advice::after_takeover(&mountpoint)
+        } else {
+            advice::for_report(&report, &mountpoint)
+        };
+        Status { pid: std::process::id(), advice, mountpoint, report }
     }
 
     /// Tells those who wait for the exit how it is going.
@@ -88,18 +94,22 @@ impl Server {
                 Some(outcome) => Response::Finished(outcome),
                 None => started(fs.start_scrub()?),
             },
-            Request::Add(joining) => self.join(&joining, |newcomers| fs.add_disks(newcomers))?,
+            Request::Add(joining) => self.with_newcomers(&joining, |newcomers| {
+                let members = self.drives_except(None);
+                let ticket = fs.add_disks(newcomers)?;
+                Ok(Response::Started { ticket, warning: shared_devices(newcomers, &members) })
+            })?,
             Request::Replace(old, path) => {
                 let old = self.member(&old)?;
-                self.join(&[Joining { path, domain: None }], |newcomers| fs.replace_disk(old, newcomers[0].clone()))?
+                self.with_newcomers(&[Joining { path, domain: None }], |newcomers| {
+                    let members = self.drives_except(Some(old));
+                    let ticket = fs.replace_disk(old, newcomers[0].clone())?;
+                    Ok(Response::Started { ticket, warning: shared_devices(newcomers, &members) })
+                })?
             }
             Request::Remove(disk) => started(fs.remove_disk(self.member(&disk)?)?),
-            Request::Reshape { code, mds } => {
-                let spec = code
-                    .map(|code| code.parse().map_err(|error: crate::code::Error| Error::refused(error.to_string())))
-                    .transpose()?;
-                started(fs.reshape(spec.as_ref(), mds)?)
-            }
+            Request::Reshape { code, mds } => started(fs.reshape(parse_code(code)?.as_ref(), mds)?),
+            Request::Preview(request) => Response::Preview(self.preview(*request)?),
             Request::Poll(ticket) => {
                 fs.outcome(ticket).map_or_else(|| Response::Running(fs.jobs().into_iter().next()), Response::Finished)
             }
@@ -110,6 +120,60 @@ impl Server {
                 Response::Done
             }
         })
+    }
+
+    fn preview(&self, request: Request) -> Result<Preview> {
+        let mut preview = Preview::default();
+        match request {
+            Request::Add(joining) => {
+                preview.warnings = self.bare_mountpoints(&joining)?;
+                preview.warnings.extend(self.unnamed_domains(&joining));
+            }
+            Request::Replace(old, path) => {
+                self.member(&old)?;
+                preview.warnings = self.bare_mountpoints(&[Joining { path, domain: None }])?;
+            }
+            Request::Reshape { code, mds } => match self.fs.compare_layouts(parse_code(code)?.as_ref(), mds)? {
+                Some(change) => {
+                    preview.figures = vec![format!("Before: {}.", change.before), format!("After:  {}.", change.after)];
+                    preview.warnings = change.before.drawbacks_of(&change.after);
+                }
+                None => preview.figures.push("The pool already has this layout, so it gains nothing.".into()),
+            },
+            _ => {}
+        }
+        Ok(preview)
+    }
+
+    fn bare_mountpoints(&self, joining: &[Joining]) -> Result<Vec<String>> {
+        self.with_newcomers(joining, |newcomers| {
+            self.fs.check_changeable()?;
+            self.fs.pool.check_newcomers(newcomers)?;
+            Ok(Sites::of(&drives_of(newcomers), &self.drives_except(None)).bare_mountpoint_warnings())
+        })
+    }
+
+    /// A warning if these disks make the pool one with both named and unnamed disks, or add to that.
+    fn unnamed_domains(&self, joining: &[Joining]) -> Option<String> {
+        let roster = self.fs.pool.roster();
+        let pool_has_domains = roster.staying().any(|member| member.domain.is_some());
+        let mut unnamed: Vec<_> =
+            joining.iter().filter(|disk| disk.domain.is_none()).map(|disk| Path::new(&disk.path)).collect();
+        if !pool_has_domains {
+            if unnamed.len() == joining.len() {
+                return None;
+            }
+            unnamed.extend(roster.staying().map(|member| Path::new(std::ffi::OsStr::from_bytes(&member.path))));
+        }
+        (!unnamed.is_empty()).then(|| paths::unnamed_domain_warning(&unnamed))
+    }
+
+    /// The drives of the members that stay, and answer.
+    fn drives_except(&self, left_out: Option<DiskId>) -> Vec<Arc<Drive>> {
+        let roster = self.fs.pool.roster();
+        let members = roster.staying().filter(|member| Some(member.id) != left_out);
+        let drives = members.filter_map(|member| Some(self.fs.pool.seat(member.id)?.drive));
+        drives.filter(|drive| drive.condition().readable()).collect()
     }
 
     fn member(&self, name: &DiskName) -> Result<DiskId> {
@@ -144,7 +208,8 @@ impl Server {
         seats.iter().zip(places).filter_map(|(seat, place)| Some((seat.id, place.ok()?))).collect()
     }
 
-    fn join(&self, joining: &[Joining], admit: impl FnOnce(&[Newcomer]) -> Result<Ticket>) -> Result<Response> {
+    /// Runs `work` on directories that lie apart from the pool's, and lets go of those it does not admit.
+    fn with_newcomers<T>(&self, joining: &[Joining], work: impl FnOnce(&[Newcomer]) -> Result<T>) -> Result<T> {
         let pool = &self.fs.pool;
         // So that a member which was emptied a moment ago is known to be gone.
         pool.examine(std::time::Duration::from_secs(1));
@@ -167,7 +232,7 @@ impl Server {
                 .zip(joining)
                 .map(|(drive, disk)| Newcomer { drive: Arc::clone(drive), domain: disk.domain.clone() })
                 .collect();
-            Ok(Response::Started { ticket: admit(&newcomers)?, warning: paths::shared_device_warning(&places) })
+            work(&newcomers)
         };
         let response = joined();
         let seats = pool.seats();
@@ -180,4 +245,18 @@ impl Server {
         pool.rack.drives().iter().filter(is_spent).for_each(|drive| pool.eject(drive));
         response
     }
+}
+
+fn parse_code(code: Option<String>) -> Result<Option<Spec>> {
+    code.map(|code| code.parse::<Spec>()).transpose().map_err(|error| Error::refused(error.to_string()))
+}
+
+fn drives_of(newcomers: &[Newcomer]) -> Vec<Arc<Drive>> {
+    newcomers.iter().map(|newcomer| Arc::clone(&newcomer.drive)).collect()
+}
+
+/// One warning a line.
+fn shared_devices(newcomers: &[Newcomer], members: &[Arc<Drive>]) -> Option<String> {
+    let warnings = Sites::of(&drives_of(newcomers), members).shared_device_warnings();
+    (!warnings.is_empty()).then(|| warnings.join("\n"))
 }

@@ -3,6 +3,7 @@
 //! It needs no `O_DIRECT`, `fallocate`, xattrs or locks, so NFS and sshfs will do. Paths are
 //! resolved afresh on every open, so a disk that is mounted again is found again.
 
+use super::device::SpaceId;
 use super::readers::{Immediate, Readers};
 use super::writer::Writer;
 use super::{Disk, Inodes, Lock, Space, remote};
@@ -11,7 +12,7 @@ use parking_lot::Mutex;
 use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -29,6 +30,7 @@ pub(crate) struct Directory {
     lock: Mutex<Option<File>>,
     /// The filesystem's magic number, as last seen.
     kind: AtomicU32,
+    space_id: SpaceId,
 }
 
 impl Directory {
@@ -40,6 +42,7 @@ impl Directory {
             making_folder: Mutex::default(),
             lock: Mutex::default(),
             kind: AtomicU32::new(0),
+            space_id: SpaceId::default(),
         }
     }
 
@@ -220,8 +223,12 @@ impl Disk for Directory {
         };
         // btrfs has no limit on inodes, and reports none.
         let inodes = (stat.f_files > 0).then_some(Inodes { free: stat.f_ffree, total: stat.f_files });
-        let device = self.look(|| fs::metadata(&self.root))?.dev();
+        let device = self.look(|| self.space_id.of(&self.root, kind))?;
         Ok(Space { free, total, inodes, device, local: LOCAL.contains(&kind) })
+    }
+
+    fn assign_space_id(&self, id: u64) {
+        self.space_id.assign(id);
     }
 
     /// A local filesystem that has shut down or turned read-only still answers `stat`, but not this.

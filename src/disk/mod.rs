@@ -4,6 +4,7 @@
 //! - A file is written front to back and never overwritten; it is replaced only by a rename.
 //! - Only a disk's own workers make a call that may block on it, so a hung disk holds nothing else.
 
+pub(crate) mod device;
 mod directory;
 mod drive;
 pub(crate) mod frame;
@@ -93,6 +94,9 @@ pub(crate) trait Disk: Send + Sync {
     fn len(&self, name: &str) -> io::Result<u64>;
 
     fn space(&self) -> io::Result<Space>;
+
+    /// Sets [`Space::device`] from now on, where the pool has found out more than the disk can tell.
+    fn assign_space_id(&self, _id: u64) {}
 
     /// Fails if a file could not be written now, as far as that shows without waking the disk.
     fn check_writable(&self, _name: &str) -> io::Result<()> {

@@ -2,11 +2,13 @@
 
 use super::litter::is_litter;
 use super::open::{LOCKS_MAX, Newcomer};
-use super::roster::{DiskId, Member, Roster, Tenure};
+use super::outlook;
+use super::roster::{DiskId, Member, Roster, Tenure, count_by_domain};
 use super::survey::{self, Found};
 use super::{Members, Placement, Pool, Seat, label, lease};
 use crate::base::error::{Error, Result};
 use crate::base::text::{count, shown, size};
+use crate::code::Layout;
 use crate::disk::{Condition, Disk, Lock, reserve, store};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -49,6 +51,17 @@ impl Pool {
         }
     }
 
+    /// Refuses directories that are not empty.
+    pub(crate) fn check_newcomers(&self, newcomers: &[Newcomer]) -> Result<()> {
+        let roster = self.roster();
+        let drives: Vec<_> = newcomers.iter().map(|newcomer| Arc::clone(&newcomer.drive)).collect();
+        for (drive, found) in drives.iter().zip(survey::read_all(&drives)) {
+            self.check_vacant(&roster, found)
+                .map_err(|error| error.during(format!("cannot use {}", shown(&drive.path))))?;
+        }
+        Ok(())
+    }
+
     /// Marks empty directories as members. With `replacing`, the one newcomer takes that disk's place.
     ///
     /// `record` must make the roster durable. It is called before any directory is marked, so that the
@@ -59,16 +72,12 @@ impl Pool {
         replacing: Option<DiskId>,
         record: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
+        self.check_newcomers(newcomers)?;
         let roster = self.roster();
-        let drives: Vec<_> = newcomers.iter().map(|newcomer| Arc::clone(&newcomer.drive)).collect();
-        for (drive, found) in drives.iter().zip(survey::read_all(&drives)) {
-            self.check_vacant(&roster, found)
-                .map_err(|error| error.during(format!("cannot use {}", shown(&drive.path))))?;
-        }
-        let seats: Vec<_> = drives
-            .into_iter()
+        let seats: Vec<_> = newcomers
+            .iter()
             .zip(roster.next_disk..)
-            .map(|(drive, id)| Seat::new(self.id, DiskId(id), drive))
+            .map(|(newcomer, id)| Seat::new(self.id, DiskId(id), Arc::clone(&newcomer.drive)))
             .collect();
         if let Some((old, new)) = replacing.zip(seats.first()) {
             let needed = self.tally().disk(old).bytes;
@@ -87,7 +96,12 @@ impl Pool {
         drop(members);
         record()?;
         self.mark(&seats, roster.members.len())?;
+        self.enrol(seats, newcomers, replacing);
+        self.find_shared_remote_space();
+        Ok(())
+    }
 
+    fn enrol(&self, seats: Vec<Seat>, newcomers: &[Newcomer], replacing: Option<DiskId>) {
         let Members { roster, seats: seated, edits, .. } = &mut *self.members.write();
         for (seat, newcomer) in seats.into_iter().zip(newcomers) {
             let path = seat.drive.path.as_os_str().as_bytes().to_vec();
@@ -107,7 +121,6 @@ impl Pool {
             seated.insert(seat.id, seat);
         }
         *edits += 1;
-        Ok(())
     }
 
     /// Writes each newcomer's marker, or leaves all of them empty.
@@ -126,6 +139,10 @@ impl Pool {
         };
         let pending: Vec<_> = seats.iter().enumerate().map(start).collect();
         let outcomes: Vec<_> = seats.iter().zip(pending).map(|(seat, marked)| (seat, marked.wait())).collect();
+        if let Err(error) = check_distinct(seats) {
+            seats.iter().for_each(vacate);
+            return Err(error);
+        }
         let Some((culprit, outcome)) = outcomes.iter().find(|(_, outcome)| !matches!(outcome, Ok(true))) else {
             return Ok(());
         };
@@ -150,8 +167,19 @@ impl Pool {
         let width =
             self.tally().kinds.keys().map(|kind| kind.width as usize).fold(policy.shape.layout.width, usize::max);
         if left < width {
+            let remedy = if policy.shape.layout.width <= left {
+                "wait until the reshape has finished".to_owned()
+            } else if let Some(layout) = self.layout_that_frees(&before, &after, stored) {
+                format!(
+                    "`replace` the disk, or first `reshape` with {}, which survives {}",
+                    outlook::flags(&layout),
+                    count(layout.tolerance, "lost disk")
+                )
+            } else {
+                "`replace` the disk, or `add` another first".to_owned()
+            };
             return Err(Error::refused(format!(
-                "a stripe needs {width} disks to keep its tolerance and only {left} would be left; `replace` the disk, or `reshape` to a narrower code first"
+                "a stripe needs {width} disks to keep its tolerance and only {left} would be left; {remedy}"
             )));
         }
         let sound = after.staying().filter(|member| self.condition(member.id) == Some(Condition::Online)).count();
@@ -194,6 +222,16 @@ impl Pool {
         Ok(())
     }
 
+    /// A layout that `reshape` would accept now, and under which the members of `after` would do.
+    fn layout_that_frees(&self, before: &Roster, after: &Roster, stored: u64) -> Option<Layout> {
+        let layout = super::choose_layout(None, None, &count_by_domain(after.staying())).ok()?;
+        let sound = after.staying().filter(|member| self.condition(member.id) == Some(Condition::Online)).count();
+        let survivable = |roster: &Roster| layout.tolerance / roster.crowding(layout.width);
+        let fits = |roster: &Roster| stored <= self.capacity_for(roster, &layout, self.policy().placement);
+        let would_do = layout.width <= sound && survivable(after) >= survivable(before) && fits(before) && fits(after);
+        would_do.then_some(layout)
+    }
+
     /// Drops the leaving disks that hold nothing any more. Once an epoch has recorded that, the
     /// caller passes them to [`Pool::let_go`].
     pub(crate) fn retire_emptied(&self) -> Vec<Seat> {
@@ -230,6 +268,23 @@ impl Pool {
             .wait();
         self.rack.eject(drive);
     }
+}
+
+/// Refuses newly marked seats of which two are one directory, as two mounts of one export are.
+fn check_distinct(seats: &[Seat]) -> Result<()> {
+    let pending: Vec<_> = seats.iter().map(|seat| seat.drive.probe(|disk| disk.list(""))).collect();
+    for (seat, names) in seats.iter().zip(pending) {
+        let names = names.wait().unwrap_or_default();
+        let is_marked_here = |other: &&Seat| other.id != seat.id && names.iter().any(|name| **name == *other.marker);
+        if let Some(twin) = seats.iter().find(is_marked_here) {
+            return Err(Error::refused(format!(
+                "{} is given twice (also as {}); name each directory once",
+                shown(&seat.drive.path),
+                shown(&twin.drive.path)
+            )));
+        }
+    }
+    Ok(())
 }
 
 fn vacate(seat: &Seat) {

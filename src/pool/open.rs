@@ -154,6 +154,7 @@ impl Pool {
         if contested || Survey::of(&drives)?.roster.stamp != self.members.read().roster.stamp {
             return Err(busy(None));
         }
+        self.find_shared_remote_space();
         Ok(!seen.is_empty())
     }
 

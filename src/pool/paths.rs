@@ -1,8 +1,11 @@
 //! Checks on the directories that a user names, made before anything is changed.
 
 use crate::base::error::{Error, Result};
-use crate::base::text::shown;
+use crate::base::mounts;
+use crate::base::text::{count, shown};
 use crate::disk::Drive;
+use crate::disk::device::{Device, Medium};
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -75,13 +78,121 @@ pub(crate) fn check_apart(places: &[Place], mountpoint: Option<&Path>) -> Result
     Ok(())
 }
 
-/// A warning if some directories would fail together.
-pub(crate) fn shared_device_warning(places: &[Place]) -> Option<String> {
-    let sharers = |one: &Place| places.iter().filter(|other| other.device == one.device).count();
-    let worst = places.iter().rev().max_by_key(|one| sharers(one)).filter(|one| sharers(one) > 1)?;
-    Some(format!(
-        "{} directories ({} and others) are on the same device; if it fails they are all lost at once",
-        sharers(worst),
-        shown(&worst.given)
-    ))
+/// What a directory is stored on.
+pub(crate) struct Site {
+    given: PathBuf,
+    real: PathBuf,
+    space: u64,
+    device: Device,
+}
+
+impl Site {
+    pub(super) fn server(&self) -> Option<&str> {
+        self.device.server.as_deref()
+    }
+
+    /// Equal for directories that draw on the same free space.
+    pub(super) fn space(&self) -> u64 {
+        self.space
+    }
+}
+
+/// Asks each drive on its own worker. Nothing for one that does not answer.
+pub(super) fn sites(drives: &[Arc<Drive>]) -> Vec<Option<Site>> {
+    let start = |drive: &Arc<Drive>| {
+        let given = drive.path.clone();
+        drive.probe(move |disk| {
+            let real = fs::canonicalize(&given)?;
+            Ok(Site { space: disk.space()?.device, device: Device::beneath(&real), given, real })
+        })
+    };
+    let pending: Vec<_> = drives.iter().map(start).collect();
+    pending.into_iter().map(|site| site.wait().ok()).collect()
+}
+
+/// The sites of directories that join a pool, and of those that are in it.
+pub(crate) struct Sites {
+    newcomers: Vec<Site>,
+    members: Vec<Site>,
+}
+
+impl Sites {
+    pub(crate) fn of(newcomers: &[Arc<Drive>], members: &[Arc<Drive>]) -> Self {
+        let answering = |drives| sites(drives).into_iter().flatten().collect();
+        Self { newcomers: answering(newcomers), members: answering(members) }
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Site> {
+        self.newcomers.iter().chain(&self.members)
+    }
+
+    /// A warning for each set of directories that would fail together, if a newcomer is among them.
+    pub(crate) fn shared_device_warnings(&self) -> Vec<String> {
+        let sites: Vec<_> = self.all().collect();
+        let mut users = BTreeMap::<Medium, BTreeSet<usize>>::new();
+        for (index, site) in sites.iter().enumerate() {
+            for medium in site.device.media.iter().cloned().chain([Medium::Space(site.space)]) {
+                users.entry(medium).or_default().insert(index);
+            }
+        }
+        let mut sets: Vec<_> = users.into_iter().filter(|(_, set)| set.len() > 1).collect();
+        sets.sort_by_key(|(_, set)| std::cmp::Reverse(set.len()));
+        let mut warnings = Vec::new();
+        for (rank, (medium, set)) in sets.iter().enumerate() {
+            let has_newcomer = set.iter().any(|&index| index < self.newcomers.len());
+            let is_covered = sets[..rank].iter().any(|(_, larger)| set.is_subset(larger));
+            if has_newcomer && !is_covered {
+                let paths: Vec<_> = set.iter().map(|&index| sites[index].given.as_path()).collect();
+                let name = if let Medium::Drive(name) = medium { format!(", {name}") } else { String::new() };
+                warnings.push(format!(
+                    "{} directories ({}) are on the same device{name}; if it fails they are all lost at once",
+                    set.len(),
+                    some_of(&paths)
+                ));
+            }
+        }
+        warnings
+    }
+
+    /// A warning for each newcomer that looks like the place where a drive has yet to be mounted.
+    pub(crate) fn bare_mountpoint_warnings(&self) -> Vec<String> {
+        let expected = mounts::points_in_fstab();
+        let warning = |site: &Site| {
+            let holder = site.device.mountpoint.as_deref()?;
+            let is_below = |point: &Path| point != holder && point.starts_with(holder);
+            let mut points_of_others = self.all().filter_map(|other| other.device.mountpoint.as_deref());
+            let sign = match expected.iter().find(|point| is_below(point) && site.real.starts_with(point)) {
+                Some(point) => format!("nothing is mounted at {}, which /etc/fstab lists", shown(point)),
+                None => {
+                    let other = points_of_others.find(|point| is_below(point))?;
+                    format!("other disks are on mounts of their own, such as {}", shown(other))
+                }
+            };
+            Some(format!(
+                "{} may be a bare mountpoint: {sign}. If its drive is not mounted, the pool will fill the filesystem at {} instead",
+                shown(&site.given),
+                shown(holder)
+            ))
+        };
+        self.newcomers.iter().filter_map(warning).collect()
+    }
+}
+
+/// The first few of some paths.
+fn some_of(paths: &[&Path]) -> String {
+    const NAMED_MAX: usize = 3;
+    let names: Vec<_> = paths.iter().take(NAMED_MAX).map(|path| shown(path)).collect();
+    match paths.len().saturating_sub(NAMED_MAX) {
+        0 => names.join(", "),
+        more => format!("{} and {}", names.join(", "), count(more, "other")),
+    }
+}
+
+/// The warning for a pool in which some disks have a domain, and these have none.
+pub(crate) fn unnamed_domain_warning(unnamed: &[&Path]) -> String {
+    format!(
+        "some disks have a failure domain, but {} ({}) will have none, and each of those is taken to fail alone. If any shares a host or an enclosure with another disk, the pool may not survive its loss; --domain NAME=DIR,DIR,... takes commas, not spaces",
+        count(unnamed.len(), "disk"),
+        some_of(unnamed)
+    )
 }

@@ -5,12 +5,14 @@
 
 mod harness;
 
+mod advice;
 mod attributes;
 mod bad_input;
 mod boot;
 mod coherence;
 mod constructions;
 mod contents;
+mod devices;
 mod durability;
 mod end_to_end;
 mod fstab;
@@ -25,5 +27,6 @@ mod programs;
 mod recovery;
 mod set_id;
 mod space;
+mod typing;
 mod unmounting;
 mod users;

@@ -20,6 +20,8 @@ pub fn program(name: &str) -> Command {
         "diff" => "diffutils",
         "umount" => "mount",
         "mkfs.ext4" => "e2fsprogs",
+        "btrfs" | "mkfs.btrfs" => "btrfs-progs",
+        "script" => "bsdutils",
         other => other,
     };
     let path = env::var_os("PATH").unwrap_or_default();
