@@ -130,6 +130,12 @@ pub(crate) fn own_descriptor_table() -> io::Result<()> {
     checked(unsafe { libc::unshare(libc::CLONE_FILES) })
 }
 
+/// Like [`own_descriptor_table`], but the copy has only the standard streams.
+pub(crate) fn empty_descriptor_table() -> io::Result<()> {
+    // SAFETY: no memory is passed, and the descriptors stay open for every other thread.
+    checked(unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_UNSHARE) } as libc::c_int)
+}
+
 /// Leaves the terminal's session, so that its hang-up and its Ctrl-C do not reach this process.
 pub(crate) fn leave_session() {
     // SAFETY: no memory is passed. It fails only for a group leader, who may stay as it is.

@@ -2,6 +2,7 @@
 
 use super::convert::{CACHE_LIFE, attr, attr_life, caller, errno, file_type, time};
 use super::direct::DirectWrites;
+use super::kernel::Kernel;
 use super::open_files::OpenFiles;
 use super::privileges::{SetAttributes, check_xattr_removal};
 use crate::base::error::Result;
@@ -33,7 +34,7 @@ pub(super) struct Adapter {
     writers: Arc<Workers>,
     seekers: Arc<Workers>,
     /// Set once the mount exists.
-    pub kernel: Arc<OnceLock<fuser::Notifier>>,
+    pub kernel: Arc<OnceLock<Kernel>>,
     open_files: Arc<OpenFiles>,
     direct_writes: Arc<DirectWrites>,
     flags: Arc<super::Flags>,

@@ -7,22 +7,21 @@
 //! Dropping a page waits for the READ that is filling it. So it has threads of its own, and it is
 //! done only to files that are being used through the cache too.
 
+use super::kernel::Kernel;
 use super::open_files::OpenFiles;
 use crate::base::workers::Workers;
 use crate::fs::Ino;
-use fuser::{INodeNo, Notifier, ReplyWrite};
+use fuser::ReplyWrite;
 use parking_lot::{Condvar, Mutex};
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-/// As an offset in a notification, this leaves the pages alone.
-const ATTRIBUTES_ONLY: i64 = -1;
 const DEADLOCK_AFTER: Duration = Duration::from_millis(50);
 
 pub(super) struct DirectWrites {
-    kernel: Arc<OnceLock<Notifier>>,
+    kernel: Arc<OnceLock<Kernel>>,
     open_files: Arc<OpenFiles>,
     workers: Arc<Workers>,
     /// How many direct and read-ahead requests the kernel sends before it waits for an answer.
@@ -50,7 +49,7 @@ impl Answer {
 }
 
 impl DirectWrites {
-    pub(super) fn new(kernel: Arc<OnceLock<Notifier>>, open_files: Arc<OpenFiles>, slots: u16) -> Arc<Self> {
+    pub(super) fn new(kernel: Arc<OnceLock<Kernel>>, open_files: Arc<OpenFiles>, slots: u16) -> Arc<Self> {
         let slots = usize::from(slots);
         // No write may queue behind one that is waiting for a page.
         let workers = Workers::new("invalidator", 2 * slots);
@@ -61,13 +60,14 @@ impl DirectWrites {
     pub(super) fn answer(self: &Arc<Self>, ino: Ino, range: Range<u64>, reply: ReplyWrite) {
         let answer = Answer { reply, len: (range.end - range.start) as u32 };
         if !self.open_files.may_be_cached(ino, &range) {
-            self.invalidate(ino, ATTRIBUTES_ONLY, 0);
+            if let Some(kernel) = self.kernel.get() {
+                kernel.drop_attributes(ino);
+            }
             return answer.send();
         }
         let mut held = self.held.lock();
         held.arrivals += 1;
         let arrival = held.arrivals;
-        let len = answer.len;
         held.answers.insert(arrival, answer);
         let holds_every_slot = held.answers.len() >= self.slots;
         drop(held);
@@ -78,7 +78,9 @@ impl DirectWrites {
         }
         let this = Arc::clone(self);
         self.workers.run(move || {
-            this.invalidate(ino, range.start as i64, len.into());
+            if let Some(kernel) = this.kernel.get() {
+                kernel.drop_pages(ino, range.start, range.end - range.start);
+            }
             let answer = this.held.lock().answers.remove(&arrival);
             if let Some(answer) = answer {
                 this.answered.notify_all();
@@ -97,13 +99,6 @@ impl DirectWrites {
         {
             drop(held);
             oldest.send();
-        }
-    }
-
-    fn invalidate(&self, ino: Ino, offset: i64, len: i64) {
-        if let Some(kernel) = self.kernel.get() {
-            // It fails only once the mount is gone, and its caches with it.
-            let _ = kernel.inval_inode(INodeNo(ino.0), offset, len);
         }
     }
 }

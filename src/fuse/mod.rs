@@ -4,6 +4,7 @@ mod adapter;
 mod convert;
 mod direct;
 pub(crate) mod flags;
+mod kernel;
 mod open_files;
 mod privileges;
 mod seek;
@@ -99,7 +100,7 @@ pub(crate) fn mount(
     {
         return Err(error.during("cannot set nosymfollow"));
     }
-    let _ = kernel.set(session.notifier());
+    let _ = kernel.set(kernel::Kernel::new(session.notifier(), mountpoint));
     if let Some(mount) = table::at(mountpoint) {
         // Only root may, and the mount works without.
         let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READAHEAD_KIB);

@@ -4,11 +4,11 @@
 //! be one. Invalidating the hole makes it write them back. That waits for requests of its own, so it
 //! must not run on a FUSE thread.
 
+use super::kernel::Kernel;
 use crate::base::error::Result;
 use crate::fs::{Fs, Ino};
-use fuser::{INodeNo, Notifier};
 
-pub(super) fn seek(fs: &Fs, kernel: Option<&Notifier>, ino: Ino, offset: u64, data: bool) -> Result<u64> {
+pub(super) fn seek(fs: &Fs, kernel: Option<&Kernel>, ino: Ino, offset: u64, data: bool) -> Result<u64> {
     if let Some(kernel) = kernel.filter(|_| fs.may_be_mapped(ino)) {
         let mut flushed = None;
         loop {
@@ -18,7 +18,7 @@ pub(super) fn seek(fs: &Fs, kernel: Option<&Notifier>, ino: Ino, offset: u64, da
             }
             // A length of zero reaches to the end of the file.
             let len = fs.seek(ino, hole, true).map_or(0, |next| next - hole);
-            let _ = kernel.inval_inode(INodeNo(ino.0), hole as i64, len as i64);
+            kernel.drop_pages(ino, hole, len);
             flushed = Some(hole);
         }
     }

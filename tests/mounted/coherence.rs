@@ -25,8 +25,12 @@ impl Aio {
         Self(context)
     }
 
-    /// Writes `bytes` at the start of the file, in pieces that are all in flight together.
     fn write(&self, file: &File, bytes: &[u8], piece_len: usize) {
+        assert!(self.try_write(file, bytes, piece_len).iter().all(|&result| result == piece_len as i64));
+    }
+
+    /// Writes `bytes` at the start of the file, in pieces that are all in flight together.
+    fn try_write(&self, file: &File, bytes: &[u8], piece_len: usize) -> Vec<i64> {
         const PWRITE: u64 = 1;
         // `struct iocb` as eight words: the opcode and descriptor, the buffer, its length, and the offset.
         let request = |(index, piece): (usize, &[u8])| {
@@ -44,7 +48,7 @@ impl Aio {
             let ended = libc::syscall(libc::SYS_io_getevents, self.0, count, count, events.as_mut_ptr(), 0_usize);
             assert_eq!(ended, count as i64);
         }
-        assert!(events.iter().all(|event| event[2] == piece_len as i64));
+        events.iter().map(|event| event[2]).collect()
     }
 }
 
@@ -205,5 +209,43 @@ fn a_read_sees_synchronous_writes_holes_and_truncation() {
             target.cached.set_len(SIZE as u64).unwrap();
             target.assert_holds(&expected);
         });
+    });
+}
+
+#[test]
+fn as_root_a_daemon_that_is_killed_while_it_drops_pages_does_exit() {
+    sandbox(|| {
+        require_root();
+        let (pool, aio) = (Pool::created(3, &[]), Aio::new());
+        let bytes = MmapMut::map_anon(SIZE).unwrap();
+        for _ in 0..25 {
+            pool.mount();
+            let (pid, path) = (pool.pid(), pool.path("file"));
+            fs::write(&path, &bytes).unwrap();
+            let direct = File::options().write(true).custom_flags(libc::O_DIRECT).open(&path).unwrap();
+            let cached = File::open(&path).unwrap();
+            let killed = AtomicBool::new(false);
+            thread::scope(|scope| {
+                scope.spawn(|| while aio.try_write(&direct, &bytes, 16 * KIB).iter().all(|&result| result > 0) {});
+                scope.spawn(|| {
+                    while !killed.load(Ordering::Relaxed) {
+                        let _ = cached.read_at(&mut vec![0; SIZE], 0);
+                    }
+                });
+                thread::sleep(Duration::from_millis(100));
+                signal(pid, libc::SIGKILL);
+                killed.store(true, Ordering::Relaxed);
+                let has_one_thread = || fs::read_dir(format!("/proc/{pid}/task")).unwrap().count() == 1;
+                let deadline = Instant::now() + Duration::from_secs(20);
+                while !has_one_thread() && Instant::now() < deadline {
+                    thread::sleep(Duration::from_millis(10));
+                }
+                let exited = has_one_thread();
+                // Nothing else would free a stuck daemon, or the two threads.
+                program("umount").args(["--force", "--lazy", "-ci"]).arg(&pool.mountpoint).succeeds();
+                assert!(exited, "threads of the killed daemon are stuck");
+            });
+            wait_for_exit(pid);
+        }
     });
 }
