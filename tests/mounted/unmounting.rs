@@ -27,6 +27,13 @@ fn umount_helper() -> Command {
     command
 }
 
+fn logging_pool() -> Pool {
+    let pool = Pool::of_tmpfs(&[32; 3]);
+    pool.create(&[]);
+    pool.mount_with(&format!("log={}", scratch("log").display()));
+    pool
+}
+
 /// A mounted pool whose disks others have filled while a closed file waited for its commit.
 struct Stuck {
     pool: Pool,
@@ -36,9 +43,10 @@ struct Stuck {
 
 impl Stuck {
     fn new() -> Self {
-        let pool = Pool::of_tmpfs(&[32; 3]);
-        pool.create(&[]);
-        pool.mount_with(&format!("log={}", scratch("log").display()));
+        Self::of(logging_pool())
+    }
+
+    fn of(pool: Pool) -> Self {
         let pid = pool.pid();
         // A timed commit may come before the disks are full.
         for attempt in 0..10 {
@@ -131,6 +139,44 @@ fn after_a_plain_umount_the_daemon_keeps_the_changes_and_the_next_mount_says_so(
         assert!(mounting.wait().unwrap().success());
         assert!(wait_for_exit(stuck.pid).success());
         stuck.waiting.verify();
+    });
+}
+
+#[test]
+fn changes_that_come_between_the_commit_and_the_unmount_are_kept() {
+    sandbox(|| {
+        let pool = logging_pool();
+        let (trace, said) = (scratch("trace"), scratch("said"));
+        let mut strace = program("strace");
+        strace.args(["-e", "trace=umount2", "-e", "inject=umount2:delay_enter=15000000", "-o"]).arg(&trace);
+        strace.args([BATCHFS, "unmount"]).arg(&pool.mountpoint).stderr(File::create(&said).unwrap());
+        let mut unmounting = strace.spawn().unwrap();
+        within(60, || holds(fs::read_to_string(&trace).is_ok_and(|calls| calls.contains("umount2(")), "no call yet"));
+        let stuck = Stuck::of(pool);
+
+        assert_eq!(unmounting.wait().unwrap().code(), Some(1));
+        let said = fs::read_to_string(said).unwrap();
+        assert!(said.contains("keeps them") && !stuck.is_mounted(), "{said}");
+        make_room(&stuck.pool);
+        stuck.pool.mount();
+        stuck.waiting.verify();
+    });
+}
+
+#[test]
+fn sigterm_stores_pages_that_are_still_mapped() {
+    sandbox(|| {
+        let pool = Pool::small();
+        let (pid, bytes) = (pool.pid(), noise(1, 20 * MIB));
+        let file = File::create_new(pool.path("mapped")).unwrap();
+        file.set_len(bytes.len() as u64).unwrap();
+        // SAFETY: nothing else has the file, and the pages are not touched once the daemon is gone.
+        let mut pages = unsafe { memmap2::MmapMut::map_mut(&file) }.unwrap();
+        pages.copy_from_slice(&bytes);
+        signal(pid, libc::SIGTERM);
+        assert!(wait_for_exit(pid).success());
+        pool.mount();
+        assert_same(&fs::read(pool.path("mapped")).unwrap(), &bytes);
     });
 }
 
