@@ -5,4 +5,5 @@ pub(crate) mod expand;
 pub(crate) mod mounts;
 pub(crate) mod sys;
 pub(crate) mod text;
+pub(crate) mod waiting;
 pub(crate) mod workers;

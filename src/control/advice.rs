@@ -32,9 +32,31 @@ fn for_failed(report: &Report, point: &str) -> String {
     )
 }
 
+fn paths_of(report: &Report, pick: fn(&DiskReport) -> bool) -> Option<String> {
+    let paths: Vec<_> = report.disks.iter().filter(|disk| pick(disk)).map(|disk| quoted(&disk.path)).collect();
+    (!paths.is_empty()).then(|| paths.join(", "))
+}
+
 pub(super) fn for_report(report: &Report, mountpoint: &str) -> Vec<String> {
     let point = quoted(mountpoint);
+    if let Some(newer) = paths_of(report, |disk| disk.newer) {
+        return vec![format!(
+            "There are newer changes on {newer} than this mount shows. It is now read-only, so that the pool is not split. Unmount it, and mount all its disks together."
+        )];
+    }
     let mut advice = Vec::new();
+    if let Some(apart) = paths_of(report, |disk| disk.written_apart) {
+        advice.push(format!(
+            "The pool is split: the mounted disks and {apart} were written apart, and each side has changes that the other lacks. Unmount, mount each side alone with -o ro, and copy what you want to one of them. Only then empty the other's directories and replace them."
+        ));
+    }
+    if let Some(failed) = &report.failed_writebacks {
+        let files = if failed.files.is_empty() { "some files".into() } else { failed.files.join(", ") };
+        advice.push(format!(
+            "Changes made through mappings of {files} were lost: {}. Write them again; a scrub clears this notice.",
+            failed.cause
+        ));
+    }
     if report.state == Health::Failed {
         advice.push(for_failed(report, &point));
         return advice;
@@ -47,7 +69,7 @@ pub(super) fn for_report(report: &Report, mountpoint: &str) -> Vec<String> {
     }
     if let Some(cause) = &report.commit_failure {
         // `replace` and `scrub` begin with a commit, so they would fail too.
-        advice.push(format!("Changes, deletions too, are not being stored: {cause}"));
+        advice.push(format!("Changes are not being stored: {cause}"));
         for disk in report.disks.iter().filter(|disk| !disk.leaving) {
             match disk.state.as_str() {
                 "full" => advice.push(format!("Free some space on {}", quoted(&disk.path))),
@@ -64,12 +86,12 @@ pub(super) fn for_report(report: &Report, mountpoint: &str) -> Vec<String> {
     if overlapping && report.tolerance == 0 && report.domain_tolerance.is_none() && report.disks.iter().any(is_gone) {
         advice.push("Some disks had not caught up when others were lost, so recent data may be unreadable. Bring the lost ones back if you can: a replacement cannot restore that data.".into());
     }
-    for disk in report.disks.iter().filter(|disk| !disk.leaving) {
+    for disk in report.disks.iter().filter(|disk| !disk.leaving && !disk.written_apart) {
         let replace = format!("run: batchfs replace {point} {} NEW_DIR", name_of(disk, report));
         match disk.state.as_str() {
             "missing" | "failed" | "hung" => advice.push(format!("Bring disk {} back, or {replace}", disk.id)),
             "read-only" => advice.push(format!("Make disk {} writable, or {replace}", disk.id)),
-            "full" => advice.push(format!("Free some space on {}, or {replace}", quoted(&disk.path))),
+            "full" => advice.push(format!("Delete some files, free some space on {}, or {replace}", quoted(&disk.path))),
             "slow" => {
                 advice.push(format!("Disk {} is slow, and reads go around it. If it stays so, {replace}", disk.id))
             }

@@ -113,7 +113,7 @@ impl Server {
             Request::Poll(ticket) => {
                 fs.outcome(ticket).map_or_else(|| Response::Running(fs.jobs().into_iter().next()), Response::Finished)
             }
-            Request::Commit => fs.commit().map(|()| Response::Done)?,
+            Request::Commit => fs.sync().map(|()| Response::Done)?,
             Request::Order(order) => self.orders.carry_out(order).map(|()| Response::Done)?,
             Request::AwaitExit => {
                 self.awaiting_exit.lock().push(stream.try_clone()?);

@@ -34,6 +34,16 @@ pub(crate) fn restore(disk: &dyn Disk) -> io::Result<()> {
     store::put(disk, BYTES_FILE, &filler(BYTES))
 }
 
+/// Adds to what a mirror holds back for its next run. It is not synced, since only its size matters.
+pub(crate) fn extend_for_run(disk: &dyn Disk, offset: u64, len: usize) -> io::Result<()> {
+    // A disk that has had to give up its reserve has nothing to spare.
+    disk.len(BYTES_FILE)?;
+    if offset == 0 {
+        store::begin(disk, RUN_FILE)?;
+    }
+    disk.append(RUN_FILE, offset, &filler(len))
+}
+
 /// Runs a write, and again with less in reserve for as long as the disk is full.
 pub(crate) fn drawing_on(disk: &dyn Disk, write: impl Fn() -> io::Result<()>) -> io::Result<()> {
     let mut outcome = write();

@@ -12,6 +12,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 const SECTOR: usize = 512;
+const BLOCK: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fault {
@@ -92,8 +93,9 @@ impl Medium {
         self.names.len() as u64
     }
 
+    /// Files take whole blocks.
     pub(crate) fn used(&self) -> u64 {
-        self.contents().map(|(_, bytes)| bytes.len() as u64).sum()
+        self.contents().map(|(_, bytes)| bytes.len().next_multiple_of(BLOCK) as u64).sum()
     }
 
     pub(crate) fn contents(&self) -> impl Iterator<Item = (&str, &[u8])> {
@@ -309,7 +311,8 @@ impl Disk for SimDisk {
 
     fn append(&self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.change(|medium| {
-            let used = medium.used() + bytes.len() as u64;
+            let end = offset as usize + bytes.len();
+            let used = medium.used() + (end.next_multiple_of(BLOCK) - (offset as usize).next_multiple_of(BLOCK)) as u64;
             if !bytes.is_empty() && used > medium.capacity {
                 return Err(io::Error::from_raw_os_error(libc::ENOSPC));
             }

@@ -1,7 +1,8 @@
 //! Reading and setting an inode's attributes.
 
 use super::schema::{Ino, Inode, SIZE_MAX, Time};
-use super::{Fs, SetIdLoss, fail};
+use super::space::Need;
+use super::{Fs, SetIdLoss, State, fail};
 use crate::base::error::Result;
 
 const DAY_S: i64 = 24 * 60 * 60;
@@ -26,11 +27,11 @@ pub(super) fn atime_is_stale(inode: &Inode) -> bool {
 
 impl Fs {
     pub(crate) fn attributes(&self, ino: Ino) -> Result<Inode> {
-        self.state.read().inode(ino)
+        self.view()?.inode(ino)
     }
 
     pub(crate) fn update(&self, ino: Ino, update: Update) -> Result<Inode> {
-        self.operate(None, |state| {
+        let operation = |state: &mut State| {
             let mut inode = state.inode(ino)?;
             inode.ctime = Time::now();
             if let Some(size) = update.size {
@@ -38,7 +39,10 @@ impl Fs {
                 if size > SIZE_MAX {
                     return fail(libc::EFBIG);
                 }
-                state.punch(ino, &mut inode, size..u64::MAX)?;
+                // As on ext4, growing a file keeps what is reserved past its end.
+                if size <= inode.size {
+                    state.trim(ino, &mut inode, size..u64::MAX)?;
+                }
                 (inode.size, inode.mtime) = (size, inode.ctime);
             }
             if let Some(loss) = update.set_id_loss {
@@ -57,17 +61,23 @@ impl Fs {
             }
             state.tree.put(ino.key(), &inode);
             Ok(inode)
-        })
+        };
+        if update.size.is_none() {
+            return self.operate(Need::Nothing, operation);
+        }
+        let inode = self.operate_on_data(ino, Need::Nothing, operation)?;
+        // The later pages of the trim have changed what it stores.
+        Ok(self.attributes(ino).unwrap_or(inode))
     }
 
     /// Records a read. Failing to is no reason to fail the read.
     pub(crate) fn note_access(&self, ino: Ino) {
-        let due = |state: &super::State| {
+        let due = |state: &State| {
             state.fault.is_none()
                 && !state.memory_is_full()
                 && state.inode(ino).is_ok_and(|inode| atime_is_stale(&inode))
         };
-        if due(&self.state.read()) {
+        if self.view().is_ok_and(|state| due(&state)) && !self.is_dormant() {
             let _ = self.change(|state| state.amend(ino, |inode| inode.atime = Time::now()));
         }
     }

@@ -4,6 +4,7 @@
 use super::schema::Table;
 use super::{Fs, State};
 use crate::base::error::{Error, Result};
+use crate::base::waiting;
 use crate::disk::Lane;
 use crate::disk::frame::UNIT;
 use crate::pool::segment::BYTES_MAX;
@@ -37,6 +38,10 @@ pub(super) struct Unwritten {
 impl Unwritten {
     pub(super) fn bytes(&self) -> &[u8] {
         &self.bytes[..self.len]
+    }
+
+    pub(super) fn is_staged(&self) -> bool {
+        self.staged_len > 0
     }
 
     fn is_small(&self) -> bool {
@@ -203,10 +208,11 @@ impl Fs {
     pub(super) fn flush_until(&self, enough: impl Fn(&Buffers) -> bool) -> Result<()> {
         loop {
             let seen = self.flushing.count();
-            let state = self.state.read();
+            let state = self.view()?;
             if enough(&state.buffers) {
                 return Ok(());
             }
+            waiting::allow()?;
             // A writer that stored a segment behind the flushers' would wait for all of them, and leave the disks idle.
             let under_way = state.buffers.sealed.iter().any(|buffer| buffer.claim.is_some());
             drop(state);

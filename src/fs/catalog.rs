@@ -5,7 +5,7 @@ use super::schema::{Config, Counters, Setting, Table};
 use crate::base::error::{Error, Result};
 use crate::code::Layout;
 use crate::pool::segment::SegmentRecord;
-use crate::pool::{LayoutId, Policy, Segment, SegmentId, Shape, Tally};
+use crate::pool::{FileId, LayoutId, Policy, Segment, SegmentId, Shape, Tally};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -29,6 +29,8 @@ impl State {
             block: config.block,
         });
         self.pool.set_tally(self.tree.get(Setting::Tally.key())?.unwrap_or_default());
+        self.may_have_reservations = self.tree.get::<u64>(Setting::Reserved.key())?.is_some();
+        self.may_have_trims = self.has_records(Table::Trim)?;
         Ok(())
     }
 
@@ -54,6 +56,10 @@ impl State {
         self.pool.set_policy(policy);
     }
 
+    pub(super) fn has_records(&self, table: Table) -> Result<bool> {
+        Ok(!self.tree.list::<()>(table.starting(0), 1)?.is_empty())
+    }
+
     pub(super) fn counters(&self) -> Result<Counters> {
         Ok(self.tree.get(Setting::Counters.key())?.unwrap_or_default())
     }
@@ -74,6 +80,10 @@ impl State {
         self.tree.get(id.key())?.map(|record| self.attach(id, record)).transpose()
     }
 
+    pub(super) fn segment_of_file(&self, file: FileId) -> Result<Option<Arc<Segment>>> {
+        self.tree.get::<SegmentId>(file.key())?.map_or(Ok(None), |id| self.segment(id))
+    }
+
     /// A page of segments, from id `first` on.
     pub(super) fn segments(&self, first: u64) -> Result<Vec<Arc<Segment>>> {
         let records = self.tree.list(Table::Segment.starting(first), PAGE)?;
@@ -87,7 +97,12 @@ impl State {
     /// Adds, changes or drops a segment's record. The pool's tally does not roll back, so nothing
     /// that can fail may follow this in a transaction.
     pub(super) fn swap_segment(&mut self, old: Option<&Segment>, new: Option<&Segment>) {
-        let mut tally = Tally::clone(&self.pool.tally());
+        let tally = self.swap_segment_in(Tally::clone(&self.pool.tally()), old, new);
+        self.pool.set_tally(tally);
+    }
+
+    /// The same for a state that is not the pool's own. Returns the new tally.
+    pub(super) fn swap_segment_in(&mut self, mut tally: Tally, old: Option<&Segment>, new: Option<&Segment>) -> Tally {
         if let Some(old) = old {
             tally.remove(old);
             self.tree.delete(old.id.key());
@@ -99,7 +114,7 @@ impl State {
             self.tree.put(new.record.file.key(), &new.id);
         }
         self.tree.put(Setting::Tally.key(), &tally);
-        self.pool.set_tally(tally);
+        tally
     }
 }
 

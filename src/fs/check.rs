@@ -86,13 +86,39 @@ impl State {
             })?;
             return Ok(entries == inode.size && (inode.links == links || (inode.links, entries) == (0, 0)));
         }
-        let (mut stored, mut end, mut ordered) = (0, 0, true);
+        let trimmed = self.trim_of(ino)?.unwrap_or(0..0);
+        let (mut stored, mut end, mut sound) = (0, 0, true);
         self.scan_extents(ino, &(0..u64::MAX), |extent| {
-            ordered &= extent.start >= end;
+            let is_being_cut = trimmed.end == u64::MAX && extent.start.max(inode.size) >= trimmed.start;
+            sound &= extent.start >= end && (extent.end() <= inode.size || is_being_cut);
             (stored, end) = (stored + extent.len, extent.end());
             true
         })?;
-        Ok(ordered && stored == inode.stored && end <= inode.size)
+        Ok(sound && stored == inode.stored)
+    }
+
+    /// Reservations are holes of files that exist, and add up to their sums.
+    fn check_reservations(&self, complain: &mut impl FnMut(String)) -> Result<()> {
+        let (mut said, mut total) = (0, 0);
+        self.each(Table::Reservation, |Key(_, ino, end, _), number: u64| {
+            let ino = Ino(ino);
+            let sound = if end == 0 {
+                said += number;
+                let ranges = self.reservations(ino, &(0..u64::MAX), usize::MAX)?;
+                self.inode(ino).is_ok() && ranges.iter().map(|range| range.end - range.start).sum::<u64>() == number
+            } else {
+                total += end.saturating_sub(number);
+                number < end && self.extents(ino, &(number..end), 1)?.is_empty()
+            };
+            if !sound {
+                complain(format!("the reservations of inode {} do not match its contents", ino.0));
+            }
+            Ok(())
+        })?;
+        if said != total || total != self.reserved_bytes()? {
+            complain("the total of reservations is out of step".into());
+        }
+        Ok(())
     }
 
     /// Every extent lies in a segment that lists it, and the sums are what they are said to be.
@@ -141,6 +167,7 @@ impl Fs {
         verdict.bad_copies = at_opening.max(state.tree.verifier()() as u64);
         let structure = || -> Result<_> {
             let (inodes, live_bytes) = (state.check_names(&mut complain)?, state.check_space(&mut complain)?);
+            state.check_reservations(&mut complain)?;
             let counters = state.counters()?;
             if counters != (Counters { inodes, live_bytes, ..counters }) {
                 complain("the totals of inodes and bytes are out of step".into());
@@ -160,7 +187,9 @@ impl Fs {
 
     /// What a scrub can do for a pool that must not be written: verify, and name the damaged files.
     pub(crate) fn scrub_without_writing(&self) -> Option<Outcome> {
-        self.state.read().fault.as_ref()?;
+        if !self.is_halted() {
+            return None;
+        }
         let (mut verdict, mut unfinished) = (Verdict::default(), Vec::new());
         let failure =
             self.check_segments(&mut verdict, &mut |complaint| unfinished.push(complaint), &mut |_, _| ()).err();
@@ -169,7 +198,8 @@ impl Fs {
             unfinished.push(self.pool.describe_absentees());
         }
         if verdict.bad_shards > 0 || !unfinished.is_empty() {
-            unfinished.push("the pool is read-only, so nothing was repaired".into());
+            let why = if self.is_dormant() { "only half of the pool is here" } else { "the pool is read-only" };
+            unfinished.push(format!("{why}, so nothing was repaired"));
         }
         Some(Outcome {
             checked_bytes: verdict.checked_bytes,

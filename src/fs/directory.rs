@@ -48,7 +48,11 @@ impl State {
     }
 
     pub(super) fn inode(&self, ino: Ino) -> Result<Inode> {
-        self.tree.get(ino.key())?.map_or_else(|| fail(libc::ENOENT), Ok)
+        let Some(mut inode) = self.tree.get::<Inode>(ino.key())? else { return fail(libc::ENOENT) };
+        if self.may_have_reservations && inode.kind() == libc::S_IFREG {
+            inode.reserved = self.reserved_for(ino)?;
+        }
+        Ok(inode)
     }
 
     pub(super) fn directory(&self, ino: Ino) -> Result<Inode> {
@@ -59,7 +63,7 @@ impl State {
 impl Fs {
     /// Finds a name and takes a hold on its inode. "." finds any inode by number, for file handles.
     pub(crate) fn lookup(&self, parent: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
-        let state = self.state.read();
+        let state = self.view()?;
         let ino = match name {
             b"." => parent,
             b".." => Ino(state.directory(parent)?.parent),
@@ -83,7 +87,7 @@ impl Fs {
         inodes: bool,
         mut accept: impl FnMut(Listed<'_>) -> bool,
     ) -> Result<()> {
-        let state = self.state.read();
+        let state = self.view()?;
         let directory = state.directory(ino)?;
         for (name, target, at) in [(&b"."[..], ino, 1), (b"..", Ino(directory.parent), 2)] {
             if position < at

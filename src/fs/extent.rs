@@ -1,7 +1,7 @@
 //! The map from a file's bytes to segments, with its reverse and the count of live bytes.
 
 use super::State;
-use super::schema::{ExtentRecord, Ino, Inode, Table};
+use super::schema::{ExtentRecord, Ino, Table};
 use crate::base::error::{Error, Result};
 use crate::meta::Key;
 use crate::pool::SegmentId;
@@ -147,16 +147,5 @@ impl State {
         }
         let len = extent.clip(range).map_or(0, |part| part.len);
         self.add_usage(extent.segment, -(len as i64)).map(|()| len)
-    }
-
-    /// Makes a hole. The caller stores the inode.
-    pub(super) fn punch(&mut self, ino: Ino, inode: &mut Inode, range: Range<u64>) -> Result<()> {
-        let range = range.start..range.end.min(inode.size);
-        if !range.is_empty() && inode.stored > 0 {
-            for extent in self.extents(ino, &range, usize::MAX)? {
-                inode.stored = inode.stored.saturating_sub(self.unmap(&extent, &range)?);
-            }
-        }
-        Ok(())
     }
 }

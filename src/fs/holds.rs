@@ -2,9 +2,14 @@
 
 use super::catalog::PAGE;
 use super::schema::{Ino, Table};
+use super::space::Need;
 use super::{Fs, State};
 use crate::base::error::Result;
 use std::collections::{HashMap, HashSet};
+use std::ops::ControlFlow;
+
+/// About what an inode takes in a run.
+const INODE_BYTES: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Holds {
@@ -51,25 +56,26 @@ impl State {
         if inode.links > 0 {
             return Ok(true);
         }
-        // From the front, each call would scan over all that the calls before it deleted.
-        let mut span = super::extent::LEN_MAX;
-        let mut removed = 0;
-        while inode.stored > 0 && inode.size > 0 && removed < PAGE {
-            let start = inode.size.saturating_sub(span);
-            let count = self.extents(ino, &(start..inode.size), PAGE)?.len();
-            self.punch(ino, &mut inode, start..u64::MAX)?;
-            (inode.size, removed) = (start, removed + count);
-            span = if count < 16 { span.saturating_mul(2) } else { super::extent::LEN_MAX };
+        if self.trim_of(ino)?.is_some() {
+            return self.continue_trim(ino).map(|()| false);
         }
-        if inode.stored > 0 && inode.size > 0 {
+        self.trim(ino, &mut inode, 0..u64::MAX)?;
+        if self.trim_of(ino)?.is_some() {
             self.tree.put(ino.key(), &inode);
             return Ok(false);
         }
         if inode.xattr_names > 0 {
-            for (key, ()) in self.tree.list(Table::Xattr.under(ino.0), usize::MAX)? {
+            let mut xattrs = Vec::new();
+            self.tree.scan(Table::Xattr.under(ino.0), |key, record| {
+                xattrs.push((key, record.len()));
+                Ok(ControlFlow::Continue(()))
+            })?;
+            for (key, len) in xattrs {
                 self.tree.delete(key);
+                self.tree.note_garbage(len);
             }
         }
+        self.tree.note_garbage(inode.target.len() + INODE_BYTES);
         self.tree.delete(ino.key());
         self.tree.delete(Table::Orphan.key(ino.0, 0));
         self.count(|counters| counters.inodes = counters.inodes.saturating_sub(1)).map(|_| true)
@@ -89,11 +95,10 @@ impl Fs {
         let nameless = holds.nameless.remove(&ino);
         drop(holds);
         // A large file is finished in the background.
-        if nameless
-            && !self
-                .change(|state| if state.fault.is_some() { Ok(false) } else { state.dismantle(ino) })
-                .unwrap_or(false)
-        {
+        let dismantle = |state: &mut State| {
+            if state.fault.is_some() || state.memory_is_full() { Ok(false) } else { state.dismantle(ino) }
+        };
+        if nameless && !self.change(dismantle).unwrap_or(false) {
             self.holds.lock().orphans_wait = true;
         }
     }
@@ -114,8 +119,18 @@ impl Fs {
                         let spared = self.holds.lock().is_held(Ino(key.1)) || state.tree.get::<()>(key)?.is_none();
                         if spared { Ok(true) } else { state.dismantle(Ino(key.1)) }
                     };
-                    while !self.change(step)? {
-                        self.limit_memory()?;
+                    loop {
+                        self.admit(Need::Nothing)?;
+                        if self.change(step)? {
+                            break;
+                        }
+                        if self.state.read().emptied.len() >= PAGE {
+                            self.reap()?;
+                        }
+                        if self.is_stopping() {
+                            // The next mount goes on with a large file.
+                            return Ok(());
+                        }
                     }
                 }
             }

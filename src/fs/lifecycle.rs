@@ -5,7 +5,7 @@ use super::{Fs, NewFile, State};
 use crate::base::error::{Error, Result};
 use crate::base::sys;
 use crate::code::Layout;
-use crate::meta::{self, Log, Tree};
+use crate::meta::{self, Log, Merging, Tree};
 use crate::pool::{Placement, Policy, Pool};
 use std::sync::Arc;
 use std::time::Instant;
@@ -24,13 +24,16 @@ pub(crate) struct Blueprint {
 }
 
 impl State {
-    fn new(pool: &Arc<Pool>, tree: Tree) -> Self {
+    pub(super) fn new(pool: &Arc<Pool>, tree: Tree) -> Self {
         Self {
             tree,
             pool: Arc::clone(pool),
             shapes: Default::default(),
             buffers: Default::default(),
             budget: Default::default(),
+            high_water: 0,
+            may_have_reservations: false,
+            may_have_trims: false,
             fault: None,
             pin: Arc::default(),
             emptied: Default::default(),
@@ -44,6 +47,9 @@ impl State {
 impl Fs {
     fn assemble(mut state: State, log: Log, has_gap: bool) -> Result<Arc<Self>> {
         state.refresh();
+        if !state.pool.options.read_only {
+            state.note_high_water()?;
+        }
         let fs = Arc::new(Self {
             pool: Arc::clone(&state.pool),
             past_errors: state.tree.get(Setting::DiskErrors.key())?.unwrap_or_default(),
@@ -55,12 +61,17 @@ impl Fs {
             holds: Default::default(),
             streams: Default::default(),
             upkeep: Default::default(),
+            failed_writebacks: Default::default(),
+            checkpoint_failure: Default::default(),
             last_commit: Default::default(),
             has_gap,
         });
         fs.forget_all();
+        fs.last_commit.note_success(Instant::now());
         // The new epoch is what gives this mount ids of its own, so it comes before any change.
-        fs.commit()?;
+        if !fs.is_dormant() {
+            fs.commit()?;
+        }
         Ok(fs)
     }
 
@@ -118,9 +129,9 @@ impl Fs {
     pub(crate) fn close(&self) -> Result<()> {
         self.state.write().closing = true;
         // Before waiting for the jobs, which may take longer than a shutdown allows. `settle` tries again.
-        let _ = self.commit();
+        let _ = self.sync();
         self.stop_upkeep();
-        let closed = if self.pool.options.read_only { Ok(()) } else { self.settle() };
+        let closed = if self.pool.options.read_only || self.is_dormant() { Ok(()) } else { self.settle() };
         self.pool.release();
         closed
     }
@@ -132,7 +143,7 @@ impl Fs {
         }
         drop(state);
         // What users did comes first. The rest only tidies, and the next mount can do it too.
-        self.commit()?;
+        self.sync()?;
         self.forget_all();
         self.save_errors();
         let tidied = self
@@ -140,7 +151,7 @@ impl Fs {
             .and_then(|()| self.flush_all())
             .and_then(|()| self.reap())
             .and_then(|()| self.checkpoint());
-        if let Err(error) = tidied.and_then(|()| self.compact(true)) {
+        if let Err(error) = tidied.and_then(|()| self.compact(Merging::Idle)) {
             log::warn!("everything is durable, but tidying up failed: {error}");
         }
         Ok(())

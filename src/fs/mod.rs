@@ -6,9 +6,10 @@
 //!   included. After a crash the filesystem is as it was at some moment since the last `fsync`.
 //! - Shards are deleted only after a commit that no longer refers to them, and after every read
 //!   that began before it.
-//! - Locks are taken in this order: maintenance, compacting, log, gate, state, holds.
+//! - Locks are taken in this order: making room, maintenance, compacting, log, gate, state, holds.
 
 pub(crate) mod acl;
+mod allocate;
 mod attributes;
 mod buffer;
 mod caller;
@@ -23,33 +24,43 @@ mod namespace;
 mod read;
 mod readahead;
 pub(crate) mod report;
+mod reservation;
 pub(crate) mod schema;
 mod set_id;
 mod signal;
+mod space;
 #[cfg(test)]
 mod tests;
+mod trim;
 mod unstored;
 pub(crate) mod upkeep;
 mod write;
+pub(crate) mod writeback;
 mod xattr;
 
+pub(crate) use allocate::{Allocation, Size};
 pub(crate) use attributes::Update;
 pub(crate) use caller::{Caller, SystemCall};
+pub(crate) use directory::Listed;
 pub(crate) use lifecycle::{BLOCK_DEFAULT, Blueprint};
 pub(crate) use namespace::{NewFile, Renaming, Whiteout};
 pub(crate) use read::Reading;
 pub(crate) use schema::{Ino, Inode, NAME_MAX, Time};
 pub(crate) use set_id::SetIdLoss;
-pub(crate) use write::{Allocation, Writing};
+pub(crate) use write::Writing;
 pub(crate) use xattr::XattrMode;
 
 use crate::base::error::{Error, Result};
+use crate::base::waiting;
 use crate::meta::{Log, Tree};
 use crate::pool::{Budget, DiskId, LayoutId, Pool, SegmentId, Shape};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
+
+/// How long a thread that may not wait for a disk waits for the state's lock.
+const LOCK_PATIENCE: Duration = Duration::from_millis(5);
 
 /// Held by a read from the moment it looks a segment up, so that the shards outlast it.
 type Pin = Arc<()>;
@@ -60,6 +71,11 @@ struct State {
     shapes: BTreeMap<LayoutId, Arc<Shape>>,
     buffers: buffer::Buffers,
     budget: Budget,
+    /// What was in use when the pool was last found full, or was mounted.
+    high_water: u64,
+    /// False while these tables are known to be empty, which saves a lookup for each file.
+    may_have_reservations: bool,
+    may_have_trims: bool,
     /// Why changes are refused at present.
     fault: Option<Error>,
     pin: Pin,
@@ -91,6 +107,9 @@ pub(crate) struct Fs {
     holds: Mutex<holds::Holds>,
     streams: readahead::Streams,
     upkeep: upkeep::Upkeep,
+    failed_writebacks: writeback::WritebackLog,
+    /// When a checkpoint last failed, and why, until one succeeds.
+    checkpoint_failure: Mutex<Option<(Instant, Error)>>,
     last_commit: unstored::LastCommit,
     /// The disks' error counts when this mount began.
     past_errors: BTreeMap<DiskId, crate::disk::Errors>,
@@ -99,9 +118,22 @@ pub(crate) struct Fs {
 }
 
 impl Fs {
+    /// The state, for a user's request. Whoever has the lock may be reading metadata from a disk.
+    fn view(&self) -> Result<RwLockReadGuard<'_, State>> {
+        if waiting::is_forbidden() {
+            self.state.try_read_for(LOCK_PATIENCE).ok_or_else(waiting::refusal)
+        } else {
+            Ok(self.state.read())
+        }
+    }
+
     /// Runs one transaction. If it fails, the metadata is as before.
     fn change<T>(&self, operation: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
-        let mut state = self.state.write();
+        let mut state = if waiting::is_forbidden() {
+            self.state.try_write_for(LOCK_PATIENCE).ok_or_else(waiting::refusal)?
+        } else {
+            self.state.write()
+        };
         let outcome = operation(&mut state);
         if outcome.is_ok() {
             state.tree.keep()
@@ -118,9 +150,9 @@ impl Fs {
         state.tree.keep();
     }
 
-    /// Runs a user's transaction, which needs a writable pool, and room for what it `adds`.
-    fn operate<T>(&self, adds: Option<u64>, operation: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
-        self.admit(adds)?;
+    /// Runs a user's transaction, which needs a writable pool, and the space that it needs.
+    fn operate<T>(&self, need: space::Need, operation: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        self.admit(need)?;
         self.change(|state| {
             state.note_activity()?;
             operation(state)

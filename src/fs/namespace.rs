@@ -2,14 +2,15 @@
 
 use super::directory::Spot;
 use super::schema::{Ino, Inode, Link, Named, Table, Time};
+use super::space::{FILE_RECORD_BYTES, Need};
 use super::{Fs, State, fail};
 use crate::base::error::Result;
 use crate::meta::Key;
 
 const LINKS_MAX: u32 = 65000;
 const TARGET_MAX: usize = 4095;
-/// The room that a new name or inode asks for.
-const RECORD_BYTES: u64 = 512;
+/// A rename that lengthens a name by more than this needs space for it.
+const FREE_LENGTHENING: usize = 32;
 
 #[derive(Clone, Default)]
 pub(crate) struct NewFile {
@@ -99,10 +100,13 @@ impl State {
     }
 
     /// Changes what a name in a directory refers to, and keeps the directory's counts in step.
-    fn rebind(&mut self, key: Key, name: &[u8], old: Option<Link>, new: Option<Link>) -> Result<()> {
+    pub(super) fn rebind(&mut self, key: Key, name: &[u8], old: Option<Link>, new: Option<Link>) -> Result<()> {
         match new {
             Some(value) => self.tree.put(key, &Named { name: name.to_vec(), value }),
-            None => self.tree.delete(key),
+            None => {
+                self.tree.delete(key);
+                self.tree.note_garbage(name.len());
+            }
         }
         let subdirectories = |link: Option<Link>| u32::from(link.is_some_and(Link::is_directory));
         let recount = |directory: &mut Inode| {
@@ -114,7 +118,7 @@ impl State {
     }
 
     /// Takes one name from an inode, which a directory must be empty for. True if it was the last.
-    fn drop_link(&mut self, ino: Ino) -> Result<bool> {
+    pub(super) fn drop_link(&mut self, ino: Ino) -> Result<bool> {
         let inode = self.amend(ino, |inode| {
             inode.links = if inode.is_directory() { 0 } else { inode.links.saturating_sub(1) };
             inode.ctime = Time::now();
@@ -159,7 +163,7 @@ impl Fs {
         if file.target.len() > TARGET_MAX {
             return fail(libc::ENAMETOOLONG);
         }
-        self.operate(Some(RECORD_BYTES + file.target.len() as u64), |state| {
+        self.operate(Need::Records(FILE_RECORD_BYTES + file.target.len() as u64), |state| {
             let (ino, mut inode) = state.new_child(parent, file)?;
             match name {
                 Some(name) => {
@@ -180,7 +184,7 @@ impl Fs {
 
     /// Gives an inode another name, and takes a hold on it.
     pub(crate) fn link(&self, ino: Ino, parent: Ino, name: &[u8]) -> Result<Inode> {
-        self.operate(Some(RECORD_BYTES), |state| {
+        self.operate(Need::Records(FILE_RECORD_BYTES), |state| {
             let key = state.vacancy(parent, name)?;
             let inode = state.amend(ino, |inode| {
                 inode.links += 1;
@@ -200,7 +204,7 @@ impl Fs {
 
     /// `rmdir` or `unlink`.
     pub(crate) fn remove(&self, parent: Ino, name: &[u8], directory: bool) -> Result<()> {
-        self.operate(None, |state| {
+        self.operate(Need::Nothing, |state| {
             let Spot { key, value: Some(link) } = state.entry(parent, name)? else { return fail(libc::ENOENT) };
             check_kinds(directory, link)?;
             state.rebind(key, name, Some(link), None)?;
@@ -228,7 +232,8 @@ impl Fs {
         how: Renaming,
         whiteout: Option<Whiteout>,
     ) -> Result<()> {
-        self.operate(None, |state| {
+        let adds = whiteout.is_some() || to.1.len() > from.1.len() + FREE_LENGTHENING;
+        self.operate(if adds { Need::Reshaping } else { Need::Nothing }, |state| {
             let Spot { key: from_key, value: Some(moved) } = state.entry(from.0, from.1)? else {
                 return fail(libc::ENOENT);
             };

@@ -2,6 +2,7 @@
 
 use super::attributes::atime_is_stale;
 use super::schema::Ino;
+use super::trim::RECORDS_PER_PAGE;
 use super::{Fs, Pin, State, fail};
 use crate::base::error::{Error, Result};
 use crate::pool::{Piece, Segment, Slice};
@@ -32,7 +33,14 @@ impl State {
     pub(super) fn plan(&self, ino: Ino, range: Range<u64>, buffered: bool) -> Result<Plan> {
         let mut plan = Plan { range, ready: Vec::new(), pieces: Vec::new(), pin: Arc::clone(&self.pin) };
         let mut last: Option<Arc<Segment>> = None;
-        for extent in self.extents(ino, &plan.range, usize::MAX)?.iter().filter_map(|extent| extent.clip(&plan.range)) {
+        let trimmed = self.trim_of(ino)?.unwrap_or(u64::MAX..u64::MAX);
+        let Range { start, end } = plan.range;
+        let mut extents = Vec::new();
+        for part in [start..end.min(trimmed.start), start.max(trimmed.end)..end].iter().filter(|part| !part.is_empty())
+        {
+            extents.extend(self.extents(ino, part, usize::MAX)?.iter().filter_map(|extent| extent.clip(part)));
+        }
+        for extent in extents {
             let lost =
                 || Error::io(format!("inode {} refers to bytes that segment {:x} lacks", ino.0, extent.segment.0));
             if let Some(buffer) = self.buffers.get(extent.segment) {
@@ -93,7 +101,7 @@ impl Started {
 
 impl Fs {
     pub(crate) fn start_read(&self, reading: Reading) -> Result<Started> {
-        let state = self.state.read();
+        let state = self.view()?;
         let inode = state.inode(reading.ino)?;
         inode.require_file()?;
         let start = reading.offset.min(inode.size);
@@ -121,23 +129,29 @@ impl Fs {
 
     /// `SEEK_DATA`, or else `SEEK_HOLE`.
     pub(crate) fn seek(&self, ino: Ino, offset: u64, data: bool) -> Result<u64> {
-        let state = self.state.read();
-        let size = state.inode(ino)?.size;
-        if offset >= size {
-            return fail(libc::ENXIO);
+        let mut at = offset;
+        loop {
+            // A page at a time, so that a file of many extents keeps nobody from the lock.
+            let state = self.view()?;
+            let size = state.inode(ino)?.size;
+            if offset >= size {
+                return fail(libc::ENXIO);
+            }
+            if data {
+                let extents = state.extents(ino, &(offset..size), 1)?;
+                return extents.first().map_or_else(|| fail(libc::ENXIO), |extent| Ok(extent.start.max(offset)));
+            }
+            let mut passed = 0;
+            state.scan_extents(ino, &(at..size), |extent| {
+                if extent.start > at {
+                    return false;
+                }
+                (at, passed) = (extent.end(), passed + 1);
+                passed < RECORDS_PER_PAGE
+            })?;
+            if passed < RECORDS_PER_PAGE || at >= size {
+                return Ok(at.min(size));
+            }
         }
-        if data {
-            return state
-                .extents(ino, &(offset..size), 1)?
-                .first()
-                .map_or_else(|| fail(libc::ENXIO), |extent| Ok(extent.start.max(offset)));
-        }
-        let mut hole = offset;
-        state.scan_extents(ino, &(offset..size), |extent| {
-            let adjoins = extent.start <= hole;
-            hole = if adjoins { extent.end() } else { hole };
-            adjoins
-        })?;
-        Ok(hole)
     }
 }

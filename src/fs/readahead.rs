@@ -169,7 +169,7 @@ impl Fs {
     }
 
     fn plan_ahead(&self, reading: &Reading, range: Range<u64>) -> crate::base::error::Result<Plan> {
-        self.state.read().plan(reading.ino, range, false)
+        self.view()?.plan(reading.ino, range, false)
     }
 
     /// One chunk for each stripe that the plan is dense in, and how far in the file they reach.

@@ -2,13 +2,14 @@
 //! are kept for good.
 
 use super::upkeep::jobs::Progress;
+use super::writeback::FailedWritebacks;
 use super::{Fs, Ino};
 use crate::base::error::Result;
 use crate::base::text::printable;
 use crate::disk::frame::{STORED_UNIT, UNIT};
 use crate::disk::{Condition, Errors};
 use crate::pool::roster::Member;
-use crate::pool::{DiskId, Placement, ReadCounts};
+use crate::pool::{DiskId, Kinship, Placement, ReadCounts};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::time::Instant;
@@ -40,7 +41,10 @@ pub(crate) struct Usage {
     pub total: u64,
     pub used: u64,
     pub free: u64,
+    /// The part of `used` that `fallocate` has promised and that is not yet written.
+    pub reserved: u64,
     pub inodes: u64,
+    pub free_inodes: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -62,6 +66,10 @@ pub(crate) struct DiskReport {
     pub metadata: bool,
     /// Whether it is being replaced or removed.
     pub leaving: bool,
+    /// It is here with changes that the mounted disks lack, while they have some that it lacks.
+    pub written_apart: bool,
+    /// It is here with changes that the mounted disks lack, and they have none of their own.
+    pub newer: bool,
     pub errors: Errors,
     pub bytes: u64,
     pub missing_shards: u64,
@@ -92,6 +100,7 @@ pub(crate) struct Report {
     pub has_losses: bool,
     /// Why changes cannot be made durable at present.
     pub commit_failure: Option<String>,
+    pub failed_writebacks: Option<FailedWritebacks>,
     pub code: String,
     pub mds: usize,
     pub placement: String,
@@ -119,23 +128,25 @@ pub(crate) struct Location {
 }
 
 impl Fs {
-    /// Counts dead bytes as free, but for the last few percent, which cleaning would not pay for.
-    pub(super) fn free_bytes(&self) -> Result<u64> {
-        let state = self.state.read();
-        let (stored, live) = (state.stored_bytes(), state.counters()?.live_bytes);
-        Ok(state.room() + stored.saturating_sub(live + live / 32))
-    }
-
     pub(crate) fn usage(&self) -> Result<Usage> {
-        let counters = self.state.read().counters()?;
-        let free = self.free_bytes()?;
-        Ok(Usage { total: counters.live_bytes + free, used: counters.live_bytes, free, inodes: counters.inodes })
+        let state = self.view()?;
+        let accounts = state.accounts()?;
+        let (used, free) = (accounts.used(), accounts.promised_bytes());
+        Ok(Usage {
+            total: used + free,
+            used,
+            free,
+            reserved: state.reserved_bytes()?,
+            inodes: state.counters()?.inodes,
+            free_inodes: accounts.promised_inodes(),
+        })
     }
 
     pub(crate) fn report(&self) -> Report {
         let pool = &self.pool;
         let (roster, tally, policy, errors) = (pool.roster(), pool.tally(), pool.policy(), self.errors());
         let now = Instant::now();
+        let strangers = pool.strangers();
         let describe = |member: &Member| {
             let gauge = pool.seat(member.id).map(|seat| seat.drive.gauge(now));
             let held = tally.disk(member.id);
@@ -148,6 +159,7 @@ impl Fs {
                 _ => "online",
             };
             let gauge = gauge.unwrap_or_default();
+            let kinship = strangers.iter().find(|stranger| stranger.id == member.id).map(|stranger| stranger.kinship);
             DiskReport {
                 id: member.id,
                 path: printable(&member.path),
@@ -155,6 +167,8 @@ impl Fs {
                 domain: member.domain.as_ref().map(|name| printable(name.as_bytes())),
                 metadata: roster.mirrors.contains(&member.id),
                 leaving: !member.stays(),
+                written_apart: kinship == Some(Kinship::WrittenApart),
+                newer: kinship == Some(Kinship::Newer),
                 errors: errors.get(&member.id).copied().unwrap_or_default(),
                 bytes: held.bytes,
                 missing_shards: held.missing,
@@ -188,10 +202,16 @@ impl Fs {
         let unwritable = !pool.options.read_only && pool.check_writable().is_err();
         let has_losses = self.has_gap || self.has_losses();
         let commit_failure = self.upkeep.commit_failure.lock().clone();
+        let failed_writebacks = self.failed_writebacks.report();
+        let full_tolerance = pool.margin(|_, _| false) as usize;
+        // Full disks can leave the metadata with too few mirrors. A new tolerance takes an epoch too.
+        let lacks_mirrors = roster.mirrors.len() <= full_tolerance && (pool.epoch_holds() || pool.options.read_only);
         let state = if pool.readable_margin() < 0 || unwritable || self.has_gap {
             Health::Failed
         } else if has_losses
+            || lacks_mirrors
             || commit_failure.is_some()
+            || failed_writebacks.is_some()
             || disks.iter().any(|disk| disk.missing_shards > 0 || disk.is_in_trouble())
         {
             Health::Degraded
@@ -203,10 +223,11 @@ impl Fs {
             state,
             read_only: pool.options.read_only || unwritable,
             tolerance: pool.margin(lost).min(roster.mirrors.len() as i64 - 1).max(0) as usize,
-            full_tolerance: pool.margin(|_, _| false) as usize,
+            full_tolerance,
             domain_tolerance: pool.domain_margin(lost),
             has_losses,
             commit_failure,
+            failed_writebacks,
             code: policy.shape.layout.spec.clone(),
             mds: policy.shape.layout.code.mds_parities(),
             placement: if policy.placement == Placement::Fixed { "fixed" } else { "spread" }.into(),
@@ -221,7 +242,7 @@ impl Fs {
 
     /// Where a file is. Bytes still in memory are stored first, so that they are somewhere.
     pub(crate) fn locate(&self, ino: Ino) -> Result<Vec<Location>> {
-        if self.state.read().fault.is_none() {
+        if !self.is_halted() {
             self.flush_all()?;
         }
         let plan = self.state.read().plan(ino, 0..u64::MAX, false)?;

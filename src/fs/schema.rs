@@ -1,7 +1,7 @@
 //! The tables of the metadata store, and their records.
 //!
 //! A record's fields are fixed for good. A later format adds a table, a setting or a variant of an
-//! enum, under a feature flag in the label.
+//! enum, under a feature flag in the label if files cannot be read right without it.
 
 use crate::meta::{Key, TRANSIENT_TABLE};
 use crate::pool::{FileId, LayoutId, Placement, SegmentId};
@@ -37,6 +37,11 @@ pub(super) enum Table {
     Extent = 10,
     /// Inode, hash of the name: an extended attribute.
     Xattr = 11,
+    /// Inode, end offset: the start of a hole that `fallocate` has promised space for. At offset 0,
+    /// the bytes in all such holes of the inode.
+    Reservation = 12,
+    /// Inode: a range whose extents are dead, and are still being removed.
+    Trim = 13,
 }
 
 impl Table {
@@ -63,6 +68,8 @@ pub(super) enum Setting {
     Scrub = 4,
     /// Present while shards are being spread over new disks.
     Balance = 5,
+    /// The sum of all reservations, while there are any.
+    Reserved = 6,
 }
 
 impl Setting {
@@ -163,6 +170,9 @@ pub(crate) struct Inode {
     pub xattr_names: u32,
     /// Of a symbolic link only.
     pub target: Vec<u8>,
+    /// The bytes in its reservations. They have a record of their own, and are filled in on loading.
+    #[serde(skip)]
+    pub reserved: u64,
 }
 
 impl Inode {

@@ -21,12 +21,18 @@ impl LastCommit {
 impl Fs {
     pub(crate) fn has_unstored_changes(&self) -> bool {
         let last_change = self.state.read().last_activity;
-        self.last_commit.0.lock().is_none_or(|began| began <= last_change)
+        self.last_commit.0.lock().is_none_or(|began| began < last_change)
+    }
+
+    /// Whether this is half of a pool whose epoch is put off, since users have nothing to store.
+    /// Nothing in the background may then change it.
+    pub(super) fn is_dormant(&self) -> bool {
+        self.pool.epoch_is_due() && self.pool.is_half() && !self.has_unstored_changes()
     }
 
     /// Commits, and fails only if that leaves a user's change in memory alone.
     pub(crate) fn store_users_changes(&self) -> Result<()> {
-        match self.commit() {
+        match self.sync() {
             Err(error) if self.has_unstored_changes() => Err(error),
             _ => Ok(()),
         }

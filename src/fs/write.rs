@@ -1,9 +1,14 @@
-//! Writing to files, and deciding whether a change may go ahead.
+//! Writing to files.
 
 use super::extent::{self, Extent};
 use super::schema::{Ino, SIZE_MAX};
+use super::space::Need;
 use super::{Fs, SetIdLoss, State, fail};
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
+use crate::base::waiting;
+
+/// Where space is short, a write goes in pieces of this size, with cleaning in between.
+const TIGHT_PIECE_BYTES: usize = 32 << 10;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Writing {
@@ -12,104 +17,86 @@ pub(crate) struct Writing {
     pub set_id_loss: Option<SetIdLoss>,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Allocation {
-    /// Make the range a hole.
-    pub zero: bool,
-    pub keep_size: bool,
+/// What came of one transaction of a write.
+enum Piece {
+    Written(usize),
+    /// Nothing was done, since this must be admitted first.
+    Needs(Need),
 }
 
-fn end_of(offset: u64, len: u64) -> Result<u64> {
+pub(super) fn end_of(offset: u64, len: u64) -> Result<u64> {
     offset.checked_add(len).filter(|&end| end <= SIZE_MAX).map_or_else(|| fail(libc::EFBIG), Ok)
 }
 
-impl State {
-    /// Looks at the disks again: whether the pool may be changed, and how much it can take.
-    pub(super) fn refresh(&mut self) {
-        self.fault =
-            if self.pool.options.read_only { Some(Error::code(libc::EROFS)) } else { self.pool.check_writable().err() };
-        self.budget = self.pool.budget(self.tree.stored_bytes());
-    }
-
-    /// The bytes in all segments, live or dead, before coding.
-    pub(super) fn stored_bytes(&self) -> u64 {
-        self.pool.tally().stored_bytes() + self.buffers.bytes()
-    }
-
-    pub(super) fn room(&self) -> u64 {
-        self.budget.room.saturating_sub(self.buffers.bytes())
-    }
-}
-
 impl Fs {
-    /// Holds a change back until there is memory, and room for what it `adds`, or refuses it.
-    /// Changes that add nothing are never refused for want of space, so a full pool can be emptied.
-    pub(super) fn admit(&self, adds: Option<u64>) -> Result<()> {
-        let state = self.state.read();
-        let (fault, memory_is_full, room) = (state.fault.clone(), state.memory_is_full(), state.room());
-        drop(state);
-        fault.map_or(Ok(()), Err)?;
-        if memory_is_full {
-            self.limit_memory()
-                .or_else(|error| if adds.is_none() && error.errno() == libc::ENOSPC { Ok(()) } else { Err(error) })?;
-        }
-        match adds {
-            Some(bytes) if bytes > room => self.make_room(bytes),
-            _ => Ok(()),
-        }
-    }
-
-    /// Whether a change other than a write might have to wait for the disks.
-    pub(crate) fn change_would_wait(&self) -> bool {
-        const ADDED_MAX: u64 = 128 << 10;
-        let state = self.state.read();
-        state.memory_is_full() || state.room() < ADDED_MAX
-    }
-
-    /// Whether a write would have to wait for the disks.
-    pub(crate) fn write_would_wait(&self, len: usize) -> bool {
-        let state = self.state.read();
-        self.gate.is_locked_exclusive()
-            || state.buffers.is_backed_up()
-            || state.memory_is_full()
-            || state.room() < len as u64
-    }
-
     /// Returns how much was written, which is less than all only if an error came in between.
     pub(crate) fn write(&self, ino: Ino, offset: u64, data: &[u8], how: Writing) -> Result<usize> {
         end_of(offset, data.len() as u64)?;
         let mut written = 0;
-        while written == 0 && !data.is_empty() {
-            self.admit(Some(data.len() as u64))?;
+        match self.write_pieces(ino, offset, data, how, &mut written) {
+            Ok(()) => Ok(written),
+            // The same bytes can be written again, so a worker starts from the beginning.
+            Err(error) if waiting::is_refusal(&error) => Err(error),
+            // The kernel takes a short answer to a write-back for a whole one.
+            Err(error) if how.from_mapping => {
+                self.failed_writebacks.note(ino, &error);
+                Err(error)
+            }
+            Err(error) if written == 0 => Err(error),
+            Err(_) => Ok(written),
+        }
+    }
+
+    fn write_pieces(&self, ino: Ino, offset: u64, data: &[u8], how: Writing, written: &mut usize) -> Result<()> {
+        let mut need = Need::Nothing;
+        while *written < data.len() {
+            self.admit(need)?;
+            self.finish_trim(ino)?;
             self.flush_until(|buffers| !buffers.is_backed_up())?;
-            let _gate = self.gate.read();
-            while written < data.len() {
-                let rest = &data[written..data.len().min(written + extent::LEN_MAX as usize)];
-                let piece = |state: &mut State| {
-                    // Other writers may have been admitted to the same room.
-                    let fits = written > 0 || state.room() >= data.len() as u64;
-                    fits.then(|| self.write_piece(state, ino, offset + written as u64, rest, how)).transpose()
-                };
-                match self.change(piece) {
-                    Ok(Some(len)) => written += len,
-                    Err(error) if written == 0 => return Err(error),
-                    _ => break,
+            let _gate = match self.gate.try_read() {
+                Some(gate) => gate,
+                None => waiting::allow().map(|()| self.gate.read())?,
+            };
+            while *written < data.len() {
+                let (start, rest) = (offset + *written as u64, &data[*written..]);
+                match self.change(|state| self.write_piece(state, ino, start, rest, how))? {
+                    Piece::Written(len) => *written += len,
+                    Piece::Needs(next) => {
+                        need = next;
+                        break;
+                    }
                 }
             }
         }
-        Ok(written)
+        Ok(())
     }
 
-    fn write_piece(&self, state: &mut State, ino: Ino, start: u64, data: &[u8], how: Writing) -> Result<usize> {
-        state.note_activity()?;
+    fn write_piece(&self, state: &mut State, ino: Ino, start: u64, data: &[u8], how: Writing) -> Result<Piece> {
         let mut inode = state.inode(ino)?;
         inode.require_file()?;
-        let (segment, offset, len) = state.append(start, data)?;
+        if state.trim_of(ino)?.is_some() {
+            return Ok(Piece::Needs(Need::Nothing));
+        }
+        let need_of = |page: &super::trim::Page| Need::Data {
+            len: page.range.end - start,
+            stored: page.stored_bytes(),
+            reserved: page.reserved_bytes(),
+        };
+        let mut page = state.page(ino, &inode, start..start + extent::LEN_MAX.min(data.len() as u64))?;
+        if state.shortage(need_of(&page))?.is_some() {
+            page.range.end = page.range.end.min(start + TIGHT_PIECE_BYTES as u64);
+            if state.shortage(need_of(&page))?.is_some() {
+                return Ok(Piece::Needs(need_of(&page)));
+            }
+        }
+        state.note_activity()?;
+        let (segment, offset, len) = state.append(start, &data[..(page.range.end - start) as usize])?;
         if state.buffers.open.is_none() {
             self.flushing.raise();
         }
         let extent = Extent { ino, start, len: len as u64, segment, offset };
-        state.punch(ino, &mut inode, start..extent.end())?;
+        page.range.end = extent.end();
+        state.clear(ino, &mut inode, &page)?;
         state.map(extent)?;
         inode.stored += extent.len;
         inode.size = inode.size.max(extent.end());
@@ -124,26 +111,6 @@ impl Fs {
             inode.lose_set_id(loss, None)?;
         }
         state.tree.put(ino.key(), &inode);
-        Ok(len)
-    }
-
-    /// `fallocate`. Nothing is overwritten in place, so no space can be set aside for a range; the
-    /// call only checks that the space is there now.
-    pub(crate) fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> Result<()> {
-        let end = end_of(offset, len)?;
-        let adds = if how.zero { None } else { Some(len.saturating_sub(self.attributes(ino)?.stored)) };
-        self.operate(adds, |state| {
-            let mut inode = state.inode(ino)?;
-            inode.require_file()?;
-            if how.zero {
-                state.punch(ino, &mut inode, offset..end)?;
-            }
-            if !how.keep_size {
-                inode.size = inode.size.max(end);
-            }
-            inode.touch();
-            state.tree.put(ino.key(), &inode);
-            Ok(())
-        })
+        Ok(Piece::Written(len))
     }
 }

@@ -2,6 +2,7 @@
 
 use super::acl::{self, Acl};
 use super::schema::{Ino, Inode, NAME_MAX, Named, Table, Time};
+use super::space::Need;
 use super::{Fs, State, fail};
 use crate::base::error::Result;
 use serde_bytes::{ByteBuf, Bytes};
@@ -30,6 +31,7 @@ impl State {
         let spot = self.find::<ByteBuf>(Table::Xattr, ino, name)?;
         let listed = |present: bool| if present { name.len() as u32 + 1 } else { 0 };
         inode.xattr_names = (inode.xattr_names + listed(value.is_some())).saturating_sub(listed(spot.value.is_some()));
+        self.tree.note_garbage(spot.value.as_ref().map_or(0, |old| name.len() + old.len()));
         match value {
             _ if inode.xattr_names > NAMES_MAX => return fail(libc::ENOSPC),
             Some(value) => self.tree.put(spot.key, &Named { name: name.to_vec(), value: Bytes::new(value) }),
@@ -53,12 +55,12 @@ fn check_name(name: &[u8]) -> Result<()> {
 impl Fs {
     pub(crate) fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
-        let state = self.state.read();
+        let state = self.view()?;
         state.xattr(ino, &state.inode(ino)?, name)?.map_or_else(|| fail(libc::ENODATA), Ok)
     }
 
     pub(crate) fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        let records = self.state.read().tree.list::<Named<()>>(Table::Xattr.under(ino.0), usize::MAX)?;
+        let records = self.view()?.tree.list::<Named<()>>(Table::Xattr.under(ino.0), usize::MAX)?;
         Ok(records.into_iter().map(|(_, record)| record.name).collect())
     }
 
@@ -78,7 +80,8 @@ impl Fs {
         }
         let is_acl = name.starts_with(b"system.");
         let acl = value.filter(|_| is_acl).map(|value| Acl::parse(value.to_vec())).transpose()?;
-        self.operate(value.map(|value| (name.len() + value.len()) as u64), |state| {
+        let need = value.map_or(Need::Nothing, |value| Need::Records((name.len() + value.len()) as u64));
+        self.operate(need, |state| {
             let mut inode = state.inode(ino)?;
             match (state.xattr(ino, &inode, name)?.is_some(), mode) {
                 (true, XattrMode::Create) => return fail(libc::EEXIST),

@@ -6,9 +6,11 @@ use super::kernel::Kernel;
 use super::open_files::OpenFiles;
 use super::privileges::{SetAttributes, check_xattr_removal};
 use crate::base::error::Result;
+use crate::base::waiting;
 use crate::base::workers::Workers;
 use crate::fs::{
-    Allocation, Fs, Ino, Inode, NAME_MAX, NewFile, Reading, Renaming, SetIdLoss, Update, Whiteout, Writing, XattrMode,
+    Allocation, Fs, Ino, Inode, Listed, NAME_MAX, NewFile, Reading, Renaming, SetIdLoss, Size, Update, Whiteout,
+    Writing, XattrMode,
 };
 use fuser::{
     BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
@@ -33,6 +35,7 @@ pub(super) struct Adapter {
     readers: Arc<Workers>,
     writers: Arc<Workers>,
     seekers: Arc<Workers>,
+    finders: Arc<Workers>,
     /// Set once the mount exists.
     pub kernel: Arc<OnceLock<Kernel>>,
     open_files: Arc<OpenFiles>,
@@ -52,7 +55,7 @@ fn empty(reply: ReplyEmpty, outcome: Result<()>) {
 }
 
 fn commit_if<T>(fs: &Fs, wanted: bool, value: T) -> Result<T> {
-    if wanted { fs.commit().map(|()| value) } else { Ok(value) }
+    if wanted { fs.sync().map(|()| value) } else { Ok(value) }
 }
 
 /// How many direct and read-ahead requests may be in flight. Without root, the kernel has a limit of its own.
@@ -113,6 +116,18 @@ fn xattr(reply: ReplyXattr, size: u32, outcome: Result<Vec<u8>>) {
     }
 }
 
+/// Names that were accepted are sent even if an error follows, since they may carry holds. The next
+/// request then meets the error.
+fn list(fs: &Fs, ino: Ino, offset: u64, inodes: bool, mut accept: impl FnMut(Listed<'_>) -> bool) -> Result<()> {
+    let mut has_added = false;
+    let listed = fs.list(ino, offset, inodes, |name| {
+        let accepted = accept(name);
+        has_added |= accepted;
+        accepted
+    });
+    if has_added { Ok(()) } else { listed }
+}
+
 fn new_file(mode: u32, umask: u32, owner: Owner) -> NewFile {
     NewFile { mode, umask, uid: owner.uid, gid: owner.gid, ..NewFile::default() }
 }
@@ -124,6 +139,7 @@ impl Adapter {
             flags: Arc::clone(&options.flags),
             readers: Workers::new("reader", 96),
             writers: Workers::new("writer", 32),
+            finders: Workers::new("finder", 32),
             seekers: Workers::new("seeker", 4),
             direct_writes: DirectWrites::new(Arc::clone(&kernel), Arc::clone(&open_files), background_slots()),
             kernel,
@@ -132,9 +148,56 @@ impl Adapter {
         }
     }
 
-    /// Runs a change here, or on a worker if it would have to wait for space, memory or a commit.
-    fn change(&self, change: impl FnOnce(&Fs) + Send + 'static) {
-        if self.flags.syncs_names() || self.fs.change_would_wait() { self.waiting(change) } else { change(&self.fs) }
+    /// Answers a request here if that takes no waiting, and otherwise on one of `workers`.
+    fn serve<T>(
+        &self,
+        workers: &Arc<Workers>,
+        operation: impl Fn(&Fs) -> Result<T> + Send + 'static,
+        reply: impl FnOnce(&Fs, Result<T>) + Send + 'static,
+    ) {
+        match waiting::attempt(|| operation(&self.fs)) {
+            Some(outcome) => reply(&self.fs, outcome),
+            None => {
+                let fs = Arc::clone(&self.fs);
+                workers.run(move || reply(&fs, operation(&fs)));
+            }
+        }
+    }
+
+    fn look<T>(
+        &self,
+        look: impl Fn(&Fs) -> Result<T> + Send + 'static,
+        reply: impl FnOnce(Result<T>) + Send + 'static,
+    ) {
+        self.serve(&self.finders, look, |_, outcome| reply(outcome));
+    }
+
+    fn change<T>(
+        &self,
+        change: impl Fn(&Fs) -> Result<T> + Send + 'static,
+        reply: impl FnOnce(Result<T>) + Send + 'static,
+    ) {
+        self.serve(&self.writers, change, |_, outcome| reply(outcome));
+    }
+
+    /// Like [`Adapter::look`], for a reply that is filled bit by bit. `fill` must not fail once it
+    /// has added anything.
+    fn fill<R: Send + 'static>(
+        &self,
+        mut reply: R,
+        fill: impl Fn(&Fs, &mut R) -> Result<()> + Send + 'static,
+        send: fn(R, Result<()>),
+    ) {
+        match waiting::attempt(|| fill(&self.fs, &mut reply)) {
+            Some(outcome) => send(reply, outcome),
+            None => {
+                let fs = Arc::clone(&self.fs);
+                self.finders.run(move || {
+                    let outcome = fill(&fs, &mut reply);
+                    send(reply, outcome);
+                });
+            }
+        }
     }
 
     fn waiting(&self, work: impl FnOnce(&Fs) + Send + 'static) {
@@ -146,11 +209,15 @@ impl Adapter {
     fn rebind<T>(
         &self,
         name: &OsStr,
-        change: impl FnOnce(&Fs, &[u8]) -> Result<T> + Send + 'static,
+        change: impl Fn(&Fs, &[u8]) -> Result<T> + Send + 'static,
         reply: impl FnOnce(&Fs, Result<T>) + Send + 'static,
     ) {
-        let (name, sync) = (name.to_owned(), self.flags.syncs_names());
-        self.change(move |fs| reply(fs, change(fs, name.as_bytes()).and_then(|value| commit_if(fs, sync, value))));
+        let name = name.to_owned();
+        if self.flags.syncs_names() {
+            self.waiting(move |fs| reply(fs, change(fs, name.as_bytes()).and_then(|value| commit_if(fs, true, value))));
+        } else {
+            self.serve(&self.writers, move |fs| change(fs, name.as_bytes()), reply);
+        }
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, file: NewFile, reply: ReplyEntry) {
@@ -177,15 +244,20 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        entry(reply, self.fs.lookup(ino(parent), name.as_bytes()));
+        let name = name.to_owned();
+        self.look(move |fs| fs.lookup(ino(parent), name.as_bytes()), |found| entry(reply, found));
     }
 
     fn forget(&self, _: &Request, number: INodeNo, count: u64) {
-        self.fs.forget(ino(number), count);
+        // What cannot be removed without waiting is left to the background.
+        waiting::attempt(|| {
+            self.fs.forget(ino(number), count);
+            Ok(())
+        });
     }
 
     fn getattr(&self, _: &Request, number: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        attributes(reply, ino(number), self.fs.attributes(ino(number)));
+        self.look(move |fs| fs.attributes(ino(number)), move |inode| attributes(reply, ino(number), inode));
     }
 
     fn setattr(
@@ -210,11 +282,11 @@ impl Filesystem for Adapter {
         let update = Update { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), set_id_loss: None };
         let request = SetAttributes { ino: ino(number), caller: caller(request), update, kill_flag };
         let open_files = Arc::clone(&self.open_files);
-        self.change(move |fs| attributes(reply, ino(number), request.apply(fs, &open_files)));
+        self.change(move |fs| request.apply(fs, &open_files), move |inode| attributes(reply, ino(number), inode));
     }
 
     fn readlink(&self, _: &Request, number: INodeNo, reply: ReplyData) {
-        data(reply, self.fs.attributes(ino(number)).map(|inode| inode.target));
+        self.look(move |fs| Ok(fs.attributes(ino(number))?.target), |target| data(reply, target));
     }
 
     fn mknod(
@@ -283,7 +355,8 @@ impl Filesystem for Adapter {
     ) {
         let file = new_file(libc::S_IFREG | mode & 0o7777, umask, owner);
         let open_files = Arc::clone(&self.open_files);
-        self.change(move |fs| created(fs, &open_files, reply, flags, fs.make(ino(parent), None, &file)));
+        let make = move |fs: &Fs| fs.make(ino(parent), None, &file);
+        self.serve(&self.writers, make, move |fs, made| created(fs, &open_files, reply, flags, made));
     }
 
     fn link(&self, _: &Request, number: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -359,19 +432,17 @@ impl Filesystem for Adapter {
         }
         let (direct, note_access) =
             (flags.0 & libc::O_DIRECT != 0, self.flags.notes_access() && flags.0 & libc::O_NOATIME == 0);
-        match self.fs.start_read(Reading {
-            ino: ino(number),
-            handle: handle.0,
-            offset,
-            len: size.into(),
-            direct,
-            note_access,
-        }) {
-            Ok(started) if started.would_wait() => {
+        let reading = Reading { ino: ino(number), handle: handle.0, offset, len: size.into(), direct, note_access };
+        match waiting::attempt(|| self.fs.start_read(reading)) {
+            Some(Ok(started)) if !started.would_wait() => data(reply, self.fs.finish_read(started)),
+            Some(Err(error)) => reply.error(errno(error)),
+            started => {
                 let fs = Arc::clone(&self.fs);
-                self.readers.run(move || data(reply, fs.finish_read(started)));
+                self.readers.run(move || {
+                    let started = started.unwrap_or_else(|| fs.start_read(reading));
+                    data(reply, started.and_then(|started| fs.finish_read(started)));
+                });
             }
-            started => data(reply, started.and_then(|started| self.fs.finish_read(started))),
         }
     }
 
@@ -404,15 +475,14 @@ impl Filesystem for Adapter {
         };
         // No `fsync` follows an asynchronous direct write; these flags are all that asks for one.
         let sync = opened.0 & libc::O_DIRECT != 0 && opened.0 & libc::O_DSYNC != 0;
-        if sync || self.fs.write_would_wait(bytes.len()) {
-            // The request's buffer is reused as soon as this returns.
-            let bytes = bytes.to_vec();
-            self.waiting(move |fs| {
-                answer(fs.write(ino(number), offset, &bytes, how).and_then(|len| commit_if(fs, sync, len)))
-            });
-        } else {
-            answer(self.fs.write(ino(number), offset, bytes, how));
+        if !sync && let Some(outcome) = waiting::attempt(|| self.fs.write(ino(number), offset, bytes, how)) {
+            return answer(outcome);
         }
+        // The request's buffer is reused as soon as this returns.
+        let bytes = bytes.to_vec();
+        self.waiting(move |fs| {
+            answer(fs.write(ino(number), offset, &bytes, how).and_then(|len| commit_if(fs, sync, len)))
+        });
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -420,67 +490,49 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.waiting(|fs| empty(reply, fs.commit()));
+        self.waiting(|fs| empty(reply, fs.sync()));
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.waiting(|fs| empty(reply, fs.commit()));
+        self.waiting(|fs| empty(reply, fs.sync()));
     }
 
-    fn readdir(&self, _: &Request, number: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
-        let listed = self.fs.list(ino(number), offset, false, |name| {
-            !reply.add(
-                INodeNo(name.link.ino.0),
-                name.position,
-                file_type(name.link.mode()),
-                OsStr::from_bytes(name.name),
-            )
-        });
-        match listed {
+    fn readdir(&self, _: &Request, number: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectory) {
+        let fill = move |fs: &Fs, reply: &mut ReplyDirectory| {
+            list(fs, ino(number), offset, false, |name| {
+                let kind = file_type(name.link.mode());
+                !reply.add(INodeNo(name.link.ino.0), name.position, kind, OsStr::from_bytes(name.name))
+            })
+        };
+        self.fill(reply, fill, |reply, listed| match listed {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
-        }
+        });
     }
 
-    fn readdirplus(&self, _: &Request, number: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
-        let mut added = false;
-        let listed = self.fs.list(ino(number), offset, true, |name| {
-            let add = |inode| {
-                !reply.add(
-                    INodeNo(name.link.ino.0),
-                    name.position,
-                    OsStr::from_bytes(name.name),
-                    &attr_life(inode),
-                    &attr(name.link.ino, inode),
-                    GENERATION,
-                )
-            };
-            name.inode.is_some_and(add).then(|| added = true).is_some()
+    fn readdirplus(&self, _: &Request, number: INodeNo, _: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
+        let fill = move |fs: &Fs, reply: &mut ReplyDirectoryPlus| {
+            list(fs, ino(number), offset, true, |name| {
+                let Some(inode) = name.inode else { return false };
+                let (ino, text) = (name.link.ino, OsStr::from_bytes(name.name));
+                !reply.add(INodeNo(ino.0), name.position, text, &attr_life(inode), &attr(ino, inode), GENERATION)
+            })
+        };
+        self.fill(reply, fill, |reply, listed| match listed {
+            Ok(()) => reply.ok(),
+            Err(error) => reply.error(errno(error)),
         });
-        match listed {
-            // The names so far carry holds, so they are sent; the next request meets the error.
-            Err(error) if !added => reply.error(errno(error)),
-            _ => reply.ok(),
-        }
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        match self.fs.usage() {
+        self.look(Fs::usage, |usage| match usage {
             Ok(usage) => {
-                let (free, inodes_free) = (usage.free / BLOCK, usage.free / 512);
-                reply.statfs(
-                    usage.used.div_ceil(BLOCK) + free,
-                    free,
-                    free,
-                    usage.inodes + inodes_free,
-                    inodes_free,
-                    BLOCK as u32,
-                    NAME_MAX as u32,
-                    BLOCK as u32,
-                );
+                let (blocks, free) = (usage.used.div_ceil(BLOCK) + usage.free / BLOCK, usage.free / BLOCK);
+                let (inodes, free_inodes) = (usage.inodes + usage.free_inodes, usage.free_inodes);
+                reply.statfs(blocks, free, free, inodes, free_inodes, BLOCK as u32, NAME_MAX as u32, BLOCK as u32);
             }
             Err(error) => reply.error(errno(error)),
-        }
+        });
     }
 
     fn setxattr(
@@ -501,32 +553,31 @@ impl Filesystem for Adapter {
         };
         let (name, value, caller) = (name.to_owned(), value.to_vec(), caller(request));
         let keeps_set_gid = move |inode: &Inode| caller.keeps_set_gid(inode);
-        self.change(move |fs| {
-            empty(reply, fs.set_xattr(ino(number), name.as_bytes(), Some(&value), mode, keeps_set_gid))
-        });
+        let set = move |fs: &Fs| fs.set_xattr(ino(number), name.as_bytes(), Some(&value), mode, keeps_set_gid);
+        self.change(set, |done| empty(reply, done));
     }
 
     fn removexattr(&self, request: &Request, number: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let (name, caller) = (name.to_owned(), caller(request));
-        self.change(move |fs| {
-            let allowed = check_xattr_removal(fs, ino(number), name.as_bytes(), caller);
-            empty(
-                reply,
-                allowed.and_then(|()| fs.set_xattr(ino(number), name.as_bytes(), None, XattrMode::Replace, |_| true)),
-            )
-        });
+        let remove = move |fs: &Fs| {
+            check_xattr_removal(fs, ino(number), name.as_bytes(), caller)?;
+            fs.set_xattr(ino(number), name.as_bytes(), None, XattrMode::Replace, |_| true)
+        };
+        self.change(remove, |done| empty(reply, done));
     }
 
     fn getxattr(&self, _: &Request, number: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        xattr(reply, size, self.fs.xattr(ino(number), name.as_bytes()));
+        let name = name.to_owned();
+        self.look(move |fs| fs.xattr(ino(number), name.as_bytes()), move |value| xattr(reply, size, value));
     }
 
     fn listxattr(&self, request: &Request, number: INodeNo, size: u32, reply: ReplyXattr) {
-        let visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
-        let joined = |names: Vec<Vec<u8>>| {
+        let is_root = request.uid() == Some(0);
+        let visible = move |name: &Vec<u8>| is_root || !name.starts_with(b"trusted.");
+        let joined = move |names: Vec<Vec<u8>>| {
             names.into_iter().filter(visible).flat_map(|name| name.into_iter().chain([0])).collect()
         };
-        xattr(reply, size, self.fs.xattr_names(ino(number)).map(joined));
+        self.look(move |fs| fs.xattr_names(ino(number)), move |names| xattr(reply, size, names.map(joined)));
     }
 
     fn fallocate(
@@ -539,12 +590,13 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let zero = match mode & !libc::FALLOC_FL_KEEP_SIZE {
-            0 => false,
-            libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => true,
+        let size = if mode & libc::FALLOC_FL_KEEP_SIZE == 0 { Size::Extend } else { Size::Keep };
+        let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => Allocation::Reserve(size),
+            libc::FALLOC_FL_ZERO_RANGE => Allocation::Zero(size),
+            libc::FALLOC_FL_PUNCH_HOLE => Allocation::Punch,
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
-        let how = Allocation { zero, keep_size: mode & libc::FALLOC_FL_KEEP_SIZE != 0 };
         let caller = caller(request);
         self.waiting(move |fs| {
             let prepared = fs.prepare_modification(ino(number), caller);

@@ -25,8 +25,11 @@ pub(super) fn file_type(mode: u32) -> FileType {
 }
 
 pub(super) fn attr(ino: Ino, inode: &Inode) -> FileAttr {
-    let (size, stored) =
-        if inode.is_directory() { (DIRECTORY_SIZE, DIRECTORY_SIZE) } else { (inode.size, inode.stored) };
+    let (size, stored) = if inode.is_directory() {
+        (DIRECTORY_SIZE, DIRECTORY_SIZE)
+    } else {
+        (inode.size, inode.stored + inode.reserved)
+    };
     FileAttr {
         ino: INodeNo(ino.0),
         size,

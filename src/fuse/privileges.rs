@@ -21,7 +21,7 @@ pub(super) struct SetAttributes {
 }
 
 impl SetAttributes {
-    pub(super) fn apply(self, fs: &Fs, open_files: &OpenFiles) -> Result<Inode> {
+    pub(super) fn apply(&self, fs: &Fs, open_files: &OpenFiles) -> Result<Inode> {
         // The kernel holds the inode's lock, so its mode and owner cannot change in between.
         let inode = fs.attributes(self.ino)?;
         let set_id_loss = if inode.has_set_id() { self.loss(&inode, open_files) } else { None };

@@ -11,6 +11,17 @@ const FAN_IN: usize = 3;
 /// An idle pool keeps metadata up to this size in a single run.
 const SMALL_BYTES: u64 = 4 << 20;
 
+/// What a merge is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Merging {
+    /// Keeping the runs few.
+    Routine,
+    /// Also giving space back, where that is much.
+    Idle,
+    /// Giving back whatever can be, since a change is waiting for space.
+    ForSpace,
+}
+
 pub(crate) struct Compaction {
     shelf: Arc<Shelf>,
     /// Neighbouring runs, the newest first.
@@ -19,10 +30,15 @@ pub(crate) struct Compaction {
 }
 
 impl Compaction {
-    pub(super) fn plan(shelf: &Arc<Shelf>, runs: &[Arc<Run>], idle: bool) -> Option<Self> {
+    pub(super) fn plan(shelf: &Arc<Shelf>, runs: &[Arc<Run>], goal: Merging) -> Option<Self> {
         let total: u64 = runs.iter().map(|run| run.bytes()).sum();
         let churn: u64 = runs.iter().map(|run| run.record.churn).sum();
-        let range = if runs.len() > 1 && (churn >= total / 2 || idle && (total <= SMALL_BYTES || churn >= total / 4)) {
+        let merges_all = match goal {
+            Merging::Routine => churn >= total / 2,
+            Merging::Idle => total <= SMALL_BYTES || churn >= total / 4,
+            Merging::ForSpace => total <= SMALL_BYTES || churn > 0,
+        };
+        let range = if runs.len() > 1 && merges_all {
             0..runs.len()
         } else {
             // A tier is a stretch in which no run outweighs the newer ones twice over. Sizes then
@@ -62,8 +78,11 @@ impl Compaction {
         if self.inputs.iter().map(|run| run.bytes()).sum::<u64>() > free / 2 && self.merged_bytes()? > free / 4 * 3 {
             return Err(Error::new(libc::ENOSPC, "no room to compact the metadata"));
         }
-        match Run::write(&self.shelf, &mirrors, Merge::new(std::iter::empty(), &self.inputs, None)?, self.oldest)? {
+        let merge = Merge::new(std::iter::empty(), &self.inputs, None)?;
+        let churn = if self.oldest { 0 } else { self.inputs.iter().map(|run| run.record.churn).sum() };
+        match Run::write(&self.shelf, &mirrors, merge, self.oldest, churn)? {
             Some(run) if run.file.copy_count() < mirrors.len().max(1) => {
+                run.file.discard();
                 Err(Error::io("a mirror failed during compaction"))
             }
             merged => Ok(merged),

@@ -1,33 +1,54 @@
 //! Making cuts of the tree durable: journal appends, checkpoints, and new epochs.
 
-use super::journal::{JournalId, Record};
+use super::journal::{self, JournalId, Record};
 use super::merge::Merge;
 use super::mirror::{FOLDER, Shelf, on_each};
+use super::recover;
 use super::run::Run;
 use super::tree::{Snapshot, Tree};
-use crate::base::error::{Result, encode};
+use crate::base::error::{Error, Result, encode};
+use crate::disk::frame::UNIT;
 use crate::disk::{Lane, reserve, store};
 use crate::pool::{Pool, Seat, Setback};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+/// The reserve for the next run grows in steps of at least this.
+const RESERVE_STEP_BYTES: u64 = reserve::BYTES as u64 / 2;
+
 struct Journal {
     id: JournalId,
     len: u64,
     mirrors: Vec<Seat>,
+    /// The bytes of its changes, and how much the mirrors hold back to write them as a run.
+    changed_bytes: u64,
+    reserved_bytes: u64,
 }
 
 pub(crate) struct Log {
     shelf: Arc<Shelf>,
-    /// Nothing at first and after any failure, which is what calls for a new epoch.
+    /// Nothing at first and after any failure that may have left a trace, which calls for a new epoch.
     journal: Option<Journal>,
-    /// The runs that a mount may still need, held so that their files are kept.
+    /// The journal that holds the last acknowledged commit, and its length then.
+    acknowledged: Option<(JournalId, u64)>,
+    /// The runs that its head lists, held so that their files are kept.
     recorded: Vec<Arc<Run>>,
+    /// The runs of failed checkpoints that a mount might find all the same.
+    in_doubt: Vec<Arc<Run>>,
+    has_diverged: bool,
+}
+
+/// How far a checkpoint has come.
+#[derive(Default)]
+struct Attempts {
+    flushed: Option<Arc<Run>>,
+    /// Whether a mount could take one of them for the newest state.
+    may_count: bool,
 }
 
 impl Log {
     pub(super) fn new(shelf: Arc<Shelf>, recorded: Vec<Arc<Run>>) -> Self {
-        Self { shelf, journal: None, recorded }
+        Self { shelf, journal: None, acknowledged: None, recorded, in_doubt: Vec::new(), has_diverged: false }
     }
 
     pub(super) fn shelf_for(pool: &Arc<Pool>) -> Arc<Shelf> {
@@ -48,7 +69,41 @@ impl Log {
     /// How much more the journal takes within `limit`, or nothing if a checkpoint is due.
     pub(crate) fn room(&self, limit: u64) -> Option<u64> {
         let sound = !self.shelf.pool.epoch_is_due() && !self.shelf.needs_mending.load(Ordering::Relaxed);
-        self.journal.as_ref().filter(|_| sound).map(|journal| limit.saturating_sub(journal.len))
+        self.journal.as_ref().filter(|_| sound && !self.has_diverged).map(|journal| limit.saturating_sub(journal.len))
+    }
+
+    /// The same for when a checkpoint has found no space, and the journal must grow long instead.
+    pub(crate) fn room_at_most(&self) -> Option<u64> {
+        self.room_for_removals().filter(|_| !self.has_diverged)
+    }
+
+    /// The same for changes to [`Log::acknowledged_tree`].
+    pub(crate) fn room_for_removals(&self) -> Option<u64> {
+        let journal = self.journal.as_ref().filter(|_| self.shelf.pool.epoch_holds())?;
+        Some((journal::BYTES_MAX - 2 * UNIT as u64).saturating_sub(journal.len))
+    }
+
+    /// Says that the journal takes changes that the tree in use lacks, so only a checkpoint of that
+    /// tree can follow.
+    pub(crate) fn note_divergence(&mut self) {
+        self.has_diverged = true;
+    }
+
+    /// The tree as of the last acknowledged commit, read back from the mirrors.
+    pub(crate) fn acknowledged_tree(&self) -> Result<Tree> {
+        let (id, len) = self.acknowledged.ok_or_else(|| Error::io("nothing has been committed yet"))?;
+        let copies = recover::read_copies(id, &self.shelf.pool.seats());
+        let mut tree = Tree::new(Arc::clone(&self.shelf), self.recorded.clone());
+        let mut offset = 0;
+        while (offset as u64) < len {
+            let record = copies.iter().find_map(|copy| id.record_at(copy, offset));
+            let (payload, next) = record.ok_or_else(|| Error::io("the journal cannot be read back"))?;
+            if let Record::Changes(changes) = postcard::from_bytes(payload)? {
+                tree.replay(&changes);
+            }
+            offset = next;
+        }
+        Ok(tree)
     }
 
     pub(crate) fn journal_len(&self) -> u64 {
@@ -66,61 +121,109 @@ impl Log {
         let Some(mut journal) = self.journal.take() else { return false };
         let (name, offset, stored) = (journal.id.name(), journal.len, journal.id.frame(journal.len, record));
         journal.len += stored.len() as u64;
+        journal.changed_bytes += record.len() as u64;
+        let reserved = journal.reserved_bytes;
+        if journal.changed_bytes >= reserved + RESERVE_STEP_BYTES {
+            journal.reserved_bytes = journal.changed_bytes;
+        }
+        let more = (journal.reserved_bytes - reserved) as usize;
         let taken = on_each(&journal.mirrors, Lane::Urgent, stored.len(), 0, move |disk| {
-            reserve::drawing_on(disk, || disk.append(&name, offset, &stored).and_then(|()| disk.sync(&name)))
+            reserve::drawing_on(disk, || disk.append(&name, offset, &stored).and_then(|()| disk.sync(&name)))?;
+            if more > 0 {
+                // Without it the commit stands all the same.
+                let _ = reserve::extend_for_run(disk, reserved, more);
+            }
+            Ok(())
         });
-        self.journal = (taken.len() == journal.mirrors.len()).then_some(journal);
-        self.journal.is_some()
+        if taken.len() < journal.mirrors.len() {
+            return false;
+        }
+        self.acknowledged = Some((journal.id, journal.len));
+        self.journal = Some(journal);
+        true
     }
 
-    /// Stores a snapshot, and returns the run that now holds its memtables. Disks that fail are
-    /// left out and the attempt is made again, for as long as enough remain.
+    /// Stores a snapshot, and returns the run that now holds its memtable. If that fails and leaves
+    /// no trace, the journal can still be appended to.
     pub(crate) fn checkpoint(&mut self, snapshot: &Snapshot) -> Result<Option<Arc<Run>>> {
-        let pool = Arc::clone(&self.shelf.pool);
-        pool.confirm_tenancy()?;
+        self.shelf.pool.confirm_tenancy()?;
+        let needed_mending = self.shelf.needs_mending.swap(false, Ordering::Relaxed);
+        let mut attempts = Attempts::default();
+        match self.store(snapshot, &mut attempts) {
+            Ok(journal) => {
+                self.recorded = attempts.flushed.iter().chain(&snapshot.runs).cloned().collect();
+                self.in_doubt.clear();
+                self.has_diverged = false;
+                self.acknowledged = Some((journal.id, journal.len));
+                self.journal = Some(journal);
+                Ok(attempts.flushed)
+            }
+            Err(error) => {
+                self.shelf.needs_mending.fetch_or(needed_mending, Ordering::Relaxed);
+                if attempts.may_count {
+                    self.journal = None;
+                    self.in_doubt.extend(attempts.flushed.iter().chain(&snapshot.runs).cloned());
+                } else if let Some(run) = attempts.flushed {
+                    run.file.discard();
+                }
+                Err(error)
+            }
+        }
+    }
+
+    /// Disks that fail are left out and the attempt is made again, for as long as enough remain.
+    fn store(&self, snapshot: &Snapshot, attempts: &mut Attempts) -> Result<Journal> {
+        let pool = &self.shelf.pool;
         let mut setback = Setback::default();
-        let mut flushed = None;
-        self.shelf.needs_mending.store(false, Ordering::Relaxed);
+        let mut previous = self.journal.as_ref().filter(|journal| journal.id.sequence < u32::MAX);
         loop {
-            let (id, mirrors, proposal) = match self
-                .journal
-                .take()
-                .filter(|journal| !pool.epoch_is_due() && journal.id.sequence < u32::MAX)
-            {
-                Some(journal) => (JournalId { sequence: journal.id.sequence + 1, ..journal.id }, journal.mirrors, None),
+            let (id, mirrors, proposal) = match previous.take().filter(|_| !pool.epoch_is_due()) {
+                Some(journal) => {
+                    (JournalId { sequence: journal.id.sequence + 1, ..journal.id }, journal.mirrors.clone(), None)
+                }
                 None => {
                     let Some(proposal) = pool.propose(&mut setback)? else { continue };
                     let mirrors = proposal.roster.mirrors.iter().filter_map(|&disk| pool.seat(disk)).collect();
                     (JournalId { pool: pool.id, stamp: proposal.roster.stamp, sequence: 0 }, mirrors, Some(proposal))
                 }
             };
-            if flushed.as_ref().is_none_or(|run: &Arc<Run>| !run.is_stored()) {
-                let merge = Merge::new(snapshot.frozen.iter().map(|memtable| &**memtable), &[], None)?;
-                flushed = Run::write(&self.shelf, &mirrors, merge, snapshot.runs.is_empty())?;
+            if attempts.flushed.as_ref().is_none_or(|run| !run.is_stored()) {
+                let merge = Merge::new(std::iter::once(&*snapshot.memtable), &[], None)?;
+                let oldest = snapshot.runs.is_empty();
+                attempts.flushed = Run::write(&self.shelf, &mirrors, merge, oldest, snapshot.garbage_bytes)?;
             }
-            let runs: Vec<_> = flushed.iter().chain(&snapshot.runs).cloned().collect();
-            let journal = Self::start_journal(id, &mirrors, &runs)?;
-            if journal.mirrors.len() < mirrors.len() {
-                let failed =
-                    mirrors.iter().map(|seat| seat.id).filter(|&id| journal.mirrors.iter().all(|seat| seat.id != id));
-                setback.no_metadata.extend(failed);
-            } else if proposal.as_ref().is_none_or(|proposal| pool.confirm(proposal, &mut setback)) {
-                self.recorded = runs;
-                self.journal = Some(journal);
-                return Ok(flushed);
+            let runs: Vec<_> = attempts.flushed.iter().chain(&snapshot.runs).cloned().collect();
+            let mut taken = mirrors.clone();
+            for run in &runs {
+                taken = if run.is_stored() { run.file.copy_to(&taken, run.units())? } else { Vec::new() };
             }
+            if taken.len() == mirrors.len() {
+                // Within an epoch, a head on any one mirror supersedes the journal before it.
+                attempts.may_count |= proposal.is_none();
+                let journal = Self::start_journal(id, &mirrors, &runs);
+                if journal.mirrors.len() == mirrors.len() {
+                    attempts.may_count = true;
+                    if proposal.is_none_or(|proposal| pool.confirm(&proposal, &mut setback)) {
+                        return Ok(journal);
+                    }
+                    continue;
+                }
+                taken = journal.mirrors;
+                if proposal.is_some() {
+                    let name = id.name();
+                    on_each(&taken, Lane::Urgent, 0, 0, move |disk| disk.remove(&name));
+                }
+            }
+            let failed = mirrors.iter().map(|seat| seat.id).filter(|&id| taken.iter().all(|seat| seat.id != id));
+            setback.no_metadata.extend(failed);
         }
     }
 
-    /// The journal's mirrors are those that took every run and then the head.
-    fn start_journal(id: JournalId, mirrors: &[Seat], runs: &[Arc<Run>]) -> Result<Journal> {
-        let mut mirrors = mirrors.to_vec();
-        for run in runs {
-            mirrors = if run.is_stored() { run.file.copy_to(&mirrors, run.units())? } else { Vec::new() };
-        }
+    /// The journal's mirrors are those that took its head.
+    fn start_journal(id: JournalId, mirrors: &[Seat], runs: &[Arc<Run>]) -> Journal {
         let head = id.frame(0, &encode(&Record::Head(runs.iter().map(|run| run.record.clone()).collect())));
         let (name, len) = (id.name(), head.len());
-        let mirrors = on_each(&mirrors, Lane::Urgent, len, 0, move |disk| {
+        let mirrors = on_each(mirrors, Lane::Urgent, len, 0, move |disk| {
             let write = || {
                 store::begin(disk, &name)
                     .and_then(|()| disk.append(&name, 0, &head))
@@ -128,7 +231,7 @@ impl Log {
             };
             store::or_discard(disk, &name, reserve::drawing_on(disk, write))
         });
-        Ok(Journal { id, len: len as u64, mirrors })
+        Journal { id, len: len as u64, mirrors, changed_bytes: 0, reserved_bytes: 0 }
     }
 
     /// Deletes the metadata files that the last checkpoint made obsolete.

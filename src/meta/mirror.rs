@@ -2,6 +2,7 @@
 
 use super::cache::Cache;
 use crate::base::error::{Error, Result};
+use crate::base::waiting;
 use crate::disk::frame::{STORED_UNIT, Salt, Span, UNIT};
 use crate::disk::{Access, Disk, Lane, Pending, reserve, store};
 use crate::pool::{DiskId, Pool, Seat};
@@ -107,6 +108,7 @@ impl MirroredFile {
         if let Some(bytes) = holders.first().and_then(|seat| seat.drive.read_at_once(&span, false)) {
             return Ok(bytes.into());
         }
+        waiting::allow()?;
         let (answers, inbox) = crossbeam::channel::unbounded();
         let (mut asked, mut failed) = (0, 0);
         while failed < holders.len() {
@@ -175,6 +177,12 @@ impl MirroredFile {
 
     pub(super) fn copy_count(&self) -> usize {
         self.copies.lock().len()
+    }
+
+    /// Deletes a file that no journal lists, since the disks may be short of just that space.
+    pub(super) fn discard(&self) {
+        let name = self.name.clone();
+        on_each(&self.holders(), Lane::Urgent, 0, 0, move |disk| disk.remove(&name));
     }
 
     /// Forgets the copies on disks that are mirrors no more, before those are deleted.

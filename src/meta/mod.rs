@@ -20,6 +20,7 @@ mod recover;
 mod run;
 mod tree;
 
+pub(crate) use compact::Merging;
 pub(crate) use log::Log;
 pub(crate) use recover::recover;
 pub(crate) use tree::{Cut, Tree};

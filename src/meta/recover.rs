@@ -29,9 +29,7 @@ pub(crate) fn recover(pool: &Arc<Pool>) -> Result<Recovered> {
     // A newer journal without a head is a checkpoint that a crash cut short.
     for &sequence in sequences.iter().rev() {
         let id = JournalId { pool: pool.id, stamp: roster.stamp, sequence };
-        let start = |seat: &Seat| seat.drive.probe(move |disk| store::get(disk, &id.name(), journal::BYTES_MAX));
-        let pending: Vec<_> = mirrors.iter().map(start).collect();
-        let copies: Vec<Vec<u8>> = pending.into_iter().map(|copy| copy.wait().unwrap_or_default()).collect();
+        let copies = read_copies(id, &mirrors);
         let (records, has_gap) = read_records(id, &copies);
         let Some(&(_, head)) = records.first() else { if has_gap { break } else { continue } };
         // Only the last record can be absent from a mirror because of a crash.
@@ -56,6 +54,13 @@ pub(crate) fn recover(pool: &Arc<Pool>) -> Result<Recovered> {
     let holders: Vec<_> =
         roster.mirrors.iter().filter_map(|&disk| roster.member(disk)).map(ToString::to_string).collect();
     Err(Error::io(format!("no sound copy of the metadata is here; bring back one of {}", holders.join(", "))))
+}
+
+/// A journal as each disk has it; empty where it cannot be read.
+pub(super) fn read_copies(id: JournalId, seats: &[Seat]) -> Vec<Vec<u8>> {
+    let start = |seat: &Seat| seat.drive.probe(move |disk| store::get(disk, &id.name(), journal::BYTES_MAX));
+    let pending: Vec<_> = seats.iter().map(start).collect();
+    pending.into_iter().map(|copy| copy.wait().unwrap_or_default()).collect()
 }
 
 /// Each record from whichever copy has it, and whether a sound record lies beyond the first that

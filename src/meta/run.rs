@@ -43,12 +43,14 @@ impl Run {
     }
 
     /// Writes what `merge` yields to `mirrors`. Nothing if it yields nothing. Deletions are left
-    /// out of the `oldest` run, where they have nothing to hide.
+    /// out of the `oldest` run, where they have nothing to hide. `churn_min` is the garbage that
+    /// is known of beyond what the records themselves show.
     pub(super) fn write(
         shelf: &Arc<Shelf>,
         mirrors: &[Seat],
         mut merge: Merge<'_>,
         oldest: bool,
+        churn_min: u64,
     ) -> Result<Option<Arc<Self>>> {
         let file = MirroredFile::new(shelf, shelf.pool.fresh_id(), &[]);
         let mut builder =
@@ -63,6 +65,7 @@ impl Run {
             merge.advance()?;
         }
         let Some((root, height)) = builder.finish() else { return Ok(None) };
+        let churn = if oldest { churn } else { churn.max(churn_min) };
         Ok(Some(Arc::new(Self { record: RunRecord { id: file.id, root, height, churn }, file })))
     }
 

@@ -1,11 +1,11 @@
 //! The map as its users see it: recent changes in memory over the runs on disk.
 
-use super::compact::Compaction;
+use super::compact::{Compaction, Merging};
 use super::journal::Record;
 use super::merge::Merge;
 use super::mirror::Shelf;
 use super::run::Run;
-use super::{Change, Key};
+use super::{Change, Key, TRANSIENT_TABLE};
 use crate::base::error::{Result, encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -15,6 +15,8 @@ use std::sync::Arc;
 
 /// What an entry costs in memory beside its value.
 const ENTRY_OVERHEAD: usize = 112;
+/// About what a key and the length of its value take in a run.
+const STORED_OVERHEAD: usize = 14;
 
 pub(super) struct Slot {
     /// Nothing for a deletion.
@@ -28,17 +30,41 @@ pub(super) type Memtable = BTreeMap<Key, Slot>;
 pub(crate) struct Tree {
     shelf: Arc<Shelf>,
     memtable: Memtable,
-    memory: usize,
+    weight: Weight,
     /// Covers every fresh slot, and perhaps others.
     fresh: Vec<Key>,
-    /// Memtables that a checkpoint has cut but not yet stored, the newest first.
-    frozen: Vec<Arc<Memtable>>,
+    /// What a checkpoint has cut and is storing.
+    frozen: Option<Frozen>,
     /// The newest first.
     runs: Vec<Arc<Run>>,
     /// Whether `runs` differs from what the journal's head lists.
     rearranged: bool,
     /// What the open transaction overwrote.
     undo: Vec<(Key, Option<Slot>)>,
+}
+
+struct Frozen {
+    memtable: Arc<Memtable>,
+    weight: Weight,
+    was_rearranged: bool,
+}
+
+/// What the changes in one memtable amount to, in bytes.
+#[derive(Clone, Copy, Default)]
+struct Weight {
+    memory: usize,
+    /// What its lasting records will take in a run.
+    records: usize,
+    /// What it makes obsolete in older runs, beyond the usual size of a record.
+    garbage: u64,
+}
+
+impl Weight {
+    fn of(key: Key, slot: &Slot) -> Self {
+        let len = slot.value.as_ref().map_or(0, |value| value.len());
+        let lasts = slot.value.is_some() && key.0 != TRANSIENT_TABLE;
+        Self { memory: ENTRY_OVERHEAD + len, records: if lasts { STORED_OVERHEAD + len } else { 0 }, garbage: 0 }
+    }
 }
 
 /// All the changes up to one moment, on their way to the disks.
@@ -49,7 +75,8 @@ pub(crate) enum Cut {
 }
 
 pub(crate) struct Snapshot {
-    pub(super) frozen: Vec<Arc<Memtable>>,
+    pub(super) memtable: Arc<Memtable>,
+    pub(super) garbage_bytes: u64,
     pub(super) runs: Vec<Arc<Run>>,
 }
 
@@ -58,9 +85,9 @@ impl Tree {
         Self {
             shelf,
             memtable: Memtable::new(),
-            memory: 0,
+            weight: Weight::default(),
             fresh: Vec::new(),
-            frozen: Vec::new(),
+            frozen: None,
             runs,
             rearranged: false,
             undo: Vec::new(),
@@ -68,7 +95,7 @@ impl Tree {
     }
 
     fn memtables(&self) -> impl Iterator<Item = &Memtable> {
-        std::iter::once(&self.memtable).chain(self.frozen.iter().map(|memtable| &**memtable))
+        std::iter::once(&self.memtable).chain(self.frozen.iter().map(|frozen| &*frozen.memtable))
     }
 
     pub(crate) fn get_with<T>(&self, key: Key, read: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
@@ -128,6 +155,11 @@ impl Tree {
         self.set(key, None);
     }
 
+    /// Says that a large record was deleted or replaced, so that its space is soon given back.
+    pub(crate) fn note_garbage(&mut self, bytes: usize) {
+        self.weight.garbage += bytes as u64;
+    }
+
     fn set(&mut self, key: Key, value: Option<Box<[u8]>>) {
         let old = self.swap(key, Some(Slot { value, fresh: true }));
         if old.as_ref().is_none_or(|old| !old.fresh) {
@@ -137,15 +169,15 @@ impl Tree {
     }
 
     fn swap(&mut self, key: Key, slot: Option<Slot>) -> Option<Slot> {
-        let cost = |slot: &Option<Slot>| {
-            slot.as_ref().map_or(0, |slot| ENTRY_OVERHEAD + slot.value.as_ref().map_or(0, |value| value.len()))
-        };
-        self.memory += cost(&slot);
+        let weigh = |slot: &Option<Slot>| slot.as_ref().map(|slot| Weight::of(key, slot)).unwrap_or_default();
+        let added = weigh(&slot);
         let old = match slot {
             Some(slot) => self.memtable.insert(key, slot),
             None => self.memtable.remove(&key),
         };
-        self.memory -= cost(&old);
+        let removed = weigh(&old);
+        self.weight.memory = self.weight.memory + added.memory - removed.memory;
+        self.weight.records = self.weight.records + added.records - removed.records;
         old
     }
 
@@ -168,13 +200,27 @@ impl Tree {
         }
     }
 
-    /// The memory that the changes since the last checkpoint take.
+    fn weights(&self) -> impl Iterator<Item = Weight> {
+        std::iter::once(self.weight).chain(self.frozen.as_ref().map(|frozen| frozen.weight))
+    }
+
+    /// The memory that the changes which no checkpoint has yet cut take.
+    pub(crate) fn uncut_memory(&self) -> usize {
+        self.weight.memory
+    }
+
+    /// The memory of all changes that are in no run yet.
     pub(crate) fn memory(&self) -> usize {
-        self.memory
+        self.weights().map(|weight| weight.memory).sum()
+    }
+
+    /// About how much the runs will grow when those changes are written.
+    pub(crate) fn pending_bytes(&self) -> u64 {
+        self.weights().map(|weight| weight.records as u64).sum()
     }
 
     pub(crate) fn has_changes(&self) -> bool {
-        !self.fresh.is_empty() || !self.frozen.is_empty() || self.rearranged
+        !self.fresh.is_empty() || self.frozen.is_some() || self.rearranged
     }
 
     /// The size of one copy of all runs.
@@ -182,15 +228,22 @@ impl Tree {
         self.runs.iter().map(|run| run.bytes()).sum()
     }
 
+    /// Whether runs were merged, which only a checkpoint can record.
+    pub(crate) fn is_rearranged(&self) -> bool {
+        self.rearranged
+    }
+
     /// Takes the changes so far as a journal record if that fits in `journal_room`, and otherwise
-    /// as a checkpoint. If the cut is not stored, the next one must be a checkpoint.
+    /// as a checkpoint. If a record is not stored, the next cut must be a checkpoint. A checkpoint
+    /// must be ended by [`Tree::thaw`] or [`Tree::unfreeze`].
     pub(crate) fn cut(&mut self, journal_room: Option<u64>) -> Cut {
+        assert!(self.frozen.is_none(), "two checkpoints overlap");
         self.keep();
-        let fresh = std::mem::take(&mut self.fresh);
-        if let Some(room) = journal_room.filter(|_| self.frozen.is_empty() && !self.rearranged) {
-            let still_fresh =
-                |key: &Key| self.memtable.get_mut(key).is_some_and(|slot| std::mem::take(&mut slot.fresh));
-            let keys: Vec<Key> = fresh.into_iter().filter(still_fresh).collect();
+        let mut keys = std::mem::take(&mut self.fresh);
+        if let Some(room) = journal_room {
+            keys.sort_unstable();
+            keys.dedup();
+            keys.retain(|key| self.memtable.get(key).is_some_and(|slot| slot.fresh));
             if keys.is_empty() {
                 return Cut::Nothing;
             }
@@ -198,26 +251,42 @@ impl Tree {
                 keys.iter().map(|key| (*key, self.memtable[key].value.as_deref().map(serde_bytes::Bytes::new)));
             let record = encode(&Record::Changes(changes.collect()));
             if record.len() as u64 <= room {
+                for key in keys {
+                    self.memtable.entry(key).and_modify(|slot| slot.fresh = false);
+                }
                 return Cut::Changes(record);
             }
         }
-        if !self.memtable.is_empty() {
-            self.frozen.insert(0, Arc::new(std::mem::take(&mut self.memtable)));
-            self.memory = 0;
-        }
-        self.rearranged = false;
-        Cut::Checkpoint(Snapshot { frozen: self.frozen.clone(), runs: self.runs.clone() })
+        let memtable = Arc::new(std::mem::take(&mut self.memtable));
+        let weight = std::mem::take(&mut self.weight);
+        let was_rearranged = std::mem::take(&mut self.rearranged);
+        self.frozen = Some(Frozen { memtable: Arc::clone(&memtable), weight, was_rearranged });
+        Cut::Checkpoint(Snapshot { memtable, garbage_bytes: weight.garbage, runs: self.runs.clone() })
     }
 
-    /// Puts the run that a checkpoint wrote in place of the memtables that it froze.
+    /// Puts the run that a checkpoint wrote in place of the memtable that it froze.
     pub(crate) fn thaw(&mut self, run: Option<Arc<Run>>) {
-        self.frozen.clear();
+        self.frozen = None;
         self.runs.splice(0..0, run);
     }
 
-    /// Runs that are worth merging now. An `idle` pool also merges to give space back.
-    pub(crate) fn plan_compaction(&self, idle: bool) -> Option<Compaction> {
-        Compaction::plan(&self.shelf, &self.runs, idle)
+    /// Takes back the changes of a checkpoint that failed, as if they had not been cut.
+    pub(crate) fn unfreeze(&mut self, snapshot: Snapshot) {
+        drop(snapshot);
+        let frozen = self.frozen.take().expect("a snapshot is of a frozen memtable");
+        let older = Arc::into_inner(frozen.memtable).expect("only the snapshot shared the memtable");
+        let newer = std::mem::replace(&mut self.memtable, older);
+        self.weight = Weight { garbage: frozen.weight.garbage + self.weight.garbage, ..frozen.weight };
+        for (key, slot) in newer {
+            self.swap(key, Some(slot));
+        }
+        self.fresh = self.memtable.iter().filter(|(_, slot)| slot.fresh).map(|(key, _)| *key).collect();
+        self.rearranged |= frozen.was_rearranged;
+    }
+
+    /// Runs that are worth merging now.
+    pub(crate) fn plan_compaction(&self, goal: Merging) -> Option<Compaction> {
+        Compaction::plan(&self.shelf, &self.runs, goal)
     }
 
     /// Puts a merged run in place of its inputs. The next commit records that.

@@ -19,14 +19,21 @@ const EPOCH_MAX: u32 = (1 << (64 - COUNTER_BITS)) - 1;
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct Standing {
     edits: u64,
-    writable: Vec<(DiskId, Condition)>,
+    writable: Vec<DiskId>,
 }
 
 impl Standing {
     fn of(members: &Members) -> Self {
-        let conditions = members.seats.values().map(|seat| (seat.id, seat.drive.condition()));
-        Self { edits: members.edits, writable: conditions.filter(|(_, condition)| condition.writable()).collect() }
+        let writable = members.seats.values().filter(|seat| seat.drive.condition().writable());
+        Self { edits: members.edits, writable: writable.map(|seat| seat.id).collect() }
     }
+}
+
+/// What the current epoch recorded.
+pub(super) struct Recorded {
+    standing: Standing,
+    /// The disks that could not take a label or the metadata, mostly for being full.
+    left_out: BTreeSet<DiskId>,
 }
 
 /// The disks that let an attempt down, and are left out of the next.
@@ -43,17 +50,34 @@ pub(crate) struct Proposal {
 }
 
 impl Pool {
-    pub(crate) fn epoch_is_due(&self) -> bool {
+    /// Whether commits may still be acknowledged under the current epoch.
+    pub(crate) fn epoch_holds(&self) -> bool {
         let members = self.members.read();
-        members.recorded.as_ref() != Some(&Standing::of(&members))
+        members.recorded.as_ref().is_some_and(|recorded| recorded.standing == Standing::of(&members))
+    }
+
+    /// A new epoch is also due when a disk that the last one left out can take part again.
+    pub(crate) fn epoch_is_due(&self) -> bool {
+        let has_recovered = {
+            let members = self.members.read();
+            let mut left_out = members.recorded.iter().flat_map(|recorded| &recorded.left_out);
+            left_out.any(|&id| members.condition(id) == Some(Condition::Online))
+        };
+        has_recovered || !self.epoch_holds()
+    }
+
+    /// Whether this mount has proposed an epoch, and so has ids of its own.
+    pub(crate) fn has_ids(&self) -> bool {
+        self.next_id.load(Ordering::Relaxed) != 0
     }
 
     /// The first step. Nothing if a disk failed, in which case `setback` has grown.
     pub(crate) fn propose(&self, setback: &mut Setback) -> Result<Option<Proposal>> {
+        self.require_up_to_date()?;
         let mut members = self.members.write();
         let standing = Standing::of(&members);
-        let willing = standing.writable.iter().filter(|(id, _)| !setback.no_label.contains(id));
-        let mut participants: Vec<Seat> = willing.filter_map(|(id, _)| members.seats.get(id).cloned()).collect();
+        let willing = standing.writable.iter().filter(|id| !setback.no_label.contains(id));
+        let mut participants: Vec<Seat> = willing.filter_map(|id| members.seats.get(id).cloned()).collect();
         // Labels land in any order. This makes that so for simulated disks too.
         fastrand::shuffle(&mut participants);
         let mut roster = members.roster.clone();
@@ -105,7 +129,8 @@ impl Pool {
         }
         members.roster.stamp = stamp;
         members.roster.mirrors.clone_from(&proposal.roster.mirrors);
-        members.recorded = all_confirmed.then(|| proposal.standing.clone());
+        let left_out = setback.no_label.union(&setback.no_metadata).copied().collect();
+        members.recorded = all_confirmed.then(|| Recorded { standing: proposal.standing.clone(), left_out });
         all_confirmed
     }
 

@@ -23,6 +23,7 @@ mod room;
 pub(crate) mod roster;
 pub(crate) mod segment;
 mod space;
+mod split;
 mod survey;
 mod write;
 
@@ -33,6 +34,7 @@ pub(crate) use read::{ReadCounts, Slice};
 pub(crate) use roster::{DiskId, PoolId};
 pub(crate) use segment::{FileId, LayoutId, Piece, Segment, SegmentId, Shape, Tally};
 pub(crate) use space::Budget;
+pub(crate) use split::Kinship;
 pub(crate) use survey::unreachable;
 pub(crate) use write::Buffer;
 
@@ -126,7 +128,7 @@ struct Members {
     /// How often the roster was changed in memory.
     edits: u64,
     /// What the current epoch recorded; nothing until this mount has made one.
-    recorded: Option<epoch::Standing>,
+    recorded: Option<epoch::Recorded>,
 }
 
 impl Members {
@@ -157,6 +159,7 @@ pub(crate) struct Pool {
     damaged: Mutex<BTreeSet<SegmentId>>,
     buffers: Arc<write::Spares>,
     monitor: monitor::Monitor,
+    strangers: split::Strangers,
 }
 
 impl Pool {
@@ -197,7 +200,9 @@ impl Pool {
 
     /// A number that no file or segment of this pool has had, or will have again.
     pub(crate) fn fresh_id(&self) -> u64 {
-        self.next_id.fetch_add(1, Ordering::Relaxed)
+        let id = self.next_id.fetch_add(1, Ordering::Relaxed);
+        assert!(id != 0, "an id was asked for before this mount had an epoch");
+        id
     }
 
     pub(crate) fn is_fenced(&self) -> bool {

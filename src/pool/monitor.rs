@@ -165,6 +165,7 @@ impl Pool {
         let found = Found::read(disk)?;
         let space = drive.measure_space(disk)?;
         let Some((_, id)) = found.identity.filter(|(pool, _)| *pool == self.id && found.newer.is_none()) else {
+            self.forget_stranger(&drive.path);
             return Ok(());
         };
         let roster = self.roster();
@@ -172,10 +173,11 @@ impl Pool {
         if self.condition(id).is_some_and(Condition::readable) {
             return Ok(());
         }
-        if found.confirmed.as_ref().is_some_and(|theirs| !member.may_hold(theirs.stamp)) {
-            drive.fail(&"it was written apart from this pool, and is left untouched");
+        if let Some(theirs) = found.confirmed.as_ref().filter(|theirs| !member.may_hold(theirs.stamp)) {
+            self.note_stranger(id, &drive.path, theirs);
             return Ok(());
         }
+        self.forget_stranger(&drive.path);
         let seat = Seat::new(self.id, id, Arc::clone(drive));
         let mut condition = Condition::Online;
         if self.may_write() {

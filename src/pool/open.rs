@@ -62,6 +62,7 @@ impl Pool {
             damaged: Default::default(),
             buffers: Default::default(),
             monitor: Default::default(),
+            strangers: Default::default(),
         }
     }
 
@@ -128,7 +129,7 @@ impl Pool {
     /// Puts this process's lease on every disk. It is the first write of a mount, made only once
     /// the pool is known to be fit for writing. True if the last mount did not end cleanly.
     pub(crate) fn claim(&self) -> Result<bool> {
-        let seen = std::mem::take(&mut *self.stale_leases.lock());
+        let seen = self.stale_leases.lock().clone();
         let start = |seat: &Seat| {
             let (lease, stale) = (self.lease.clone(), seen.get(&seat.id).cloned());
             let marker = Arc::clone(&seat.marker);
@@ -161,8 +162,10 @@ impl Pool {
     /// Gives up the lease and the locks. A disk that does not answer is left behind.
     pub(crate) fn release(&self) {
         self.fenced.store(true, std::sync::atomic::Ordering::Relaxed);
+        // A lease is also the sign of a crash, and stays until an epoch has made up for that.
+        let keeps_lease = self.options.read_only || (!self.has_ids() && !self.stale_leases.lock().is_empty());
         let start = |seat: &Seat| {
-            let lease = (!self.options.read_only).then(|| self.lease.clone());
+            let lease = (!keeps_lease).then(|| self.lease.clone());
             seat.drive.probe(move |disk| {
                 let removed =
                     if lease.is_some() && Lease::read(disk) == lease { disk.remove(lease::NAME) } else { Ok(()) };

@@ -4,8 +4,8 @@ use super::roster::{DiskId, Domain, Member, Roster};
 use super::segment::BYTES_MAX;
 use super::{Placement, Policy, Pool, placement};
 use crate::code::Layout;
-use crate::disk::Condition;
 use crate::disk::frame::{STORED_UNIT, UNIT};
+use crate::disk::{Condition, Inodes};
 use std::collections::BTreeMap;
 
 const SHARD_BYTES: u64 = 2 << 20;
@@ -13,6 +13,15 @@ const SHARD_BYTES: u64 = 2 << 20;
 const SHARDS_PER_DISK_MIN: u64 = 128;
 const SHARD_BYTES_MIN: u64 = 64 << 10;
 const JOURNAL_BYTES: u64 = 16 << 20;
+/// The inodes that each disk keeps for runs, journals, labels, folders and the cleaner.
+const INODES_KEPT: u64 = 16;
+/// Where inodes are scarce, shards grow so that these run out no sooner than the bytes, but only to
+/// this fraction of the disk.
+const SHARDS_PER_SCARCE_DISK_MIN: u64 = 32;
+/// One part in this many of the pool is never promised to files, so that the cleaner can gain.
+const SLACK_PARTS: u64 = 64;
+/// A record is stored once on a mirror, and every disk keeps room for two more copies.
+const RECORD_COPIES: u64 = 3;
 
 /// One member's share of the space on its device.
 #[derive(Clone, Debug)]
@@ -22,6 +31,45 @@ pub(super) struct Share<'a> {
     pub condition: Option<Condition>,
     pub free: u64,
     pub total: u64,
+    inodes: Option<Inodes>,
+}
+
+/// The sizes that follow from the smallest disk and from the layout.
+struct Sizes {
+    /// The bytes of each role in a full segment, and what a shard of them takes on a disk.
+    role: u64,
+    shard: u64,
+    journal: u64,
+}
+
+impl Sizes {
+    fn of(shares: &[Share<'_>], policy: &Policy) -> Self {
+        let smallest = shares.iter().map(|share| share.total).filter(|&total| total > 0).min().unwrap_or(u64::MAX);
+        let grain = (smallest / SHARDS_PER_DISK_MIN).max(SHARD_BYTES_MIN);
+        let block = u64::from(policy.block);
+        let per_inode =
+            |share: &Share<'_>| Some(share.total / share.inodes?.total.saturating_sub(2 * INODES_KEPT).max(1));
+        let scarce = shares.iter().filter_map(per_inode).max().unwrap_or(0);
+        let mut wanted = grain.min(SHARD_BYTES.max(block));
+        if scarce > wanted {
+            wanted = wanted.max(scarce.next_multiple_of(block).min(smallest / SHARDS_PER_SCARCE_DISK_MIN));
+        }
+        let folded = policy.shape.roles.iter().map(Vec::len).max().unwrap_or(1) as u64;
+        let role = (wanted / folded).min(BYTES_MAX / policy.shape.data_blocks() as u64).max(UNIT as u64);
+        let step = if role >= block { block } else { UNIT as u64 };
+        let role = role / step * step;
+        Self { role, shard: role * folded / UNIT as u64 * STORED_UNIT as u64, journal: grain.min(JOURNAL_BYTES) }
+    }
+
+    /// What is left of free bytes for shards, whose files take whole blocks.
+    fn usable(&self, free: u64) -> u64 {
+        (u128::from(free) * u128::from(self.shard) / u128::from(self.shard.next_multiple_of(UNIT as u64))) as u64
+    }
+
+    /// The cleaner gains only by whole units, so small shards need more slack.
+    fn slack_parts(&self) -> u64 {
+        (self.role / UNIT as u64).clamp(16, SLACK_PARTS)
+    }
 }
 
 impl Share<'_> {
@@ -43,6 +91,7 @@ impl Pool {
             condition,
             free: 0,
             total: 0,
+            inodes: None,
         };
         for member in roster.staying() {
             let seat = self.seat(member.id);
@@ -64,34 +113,43 @@ impl Pool {
             let level = largest(space.free.saturating_add(used.iter().sum()), |level| needs(level) <= space.free);
             for (&index, used) in sharers.iter().zip(&used) {
                 shares[index].free = level.saturating_sub(*used);
-                shares[index].total = space.total / sharers.len() as u64;
+                let each = |whole: u64| whole / sharers.len() as u64;
+                shares[index].total = each(space.total);
+                shares[index].inodes =
+                    space.inodes.map(|inodes| Inodes { free: each(inodes.free), total: each(inodes.total) });
+            }
+        }
+        // Each shard takes an inode.
+        let shard = Sizes::of(&shares, &self.policy()).shard;
+        for share in &mut shares {
+            if let Some(inodes) = share.inodes {
+                share.free = share.free.min(inodes.free.saturating_sub(INODES_KEPT).saturating_mul(shard));
             }
         }
         shares
-    }
-
-    fn grain(shares: &[Share<'_>]) -> u64 {
-        let smallest = shares.iter().map(|share| share.total).filter(|&total| total > 0).min();
-        (smallest.unwrap_or(u64::MAX) / SHARDS_PER_DISK_MIN).max(SHARD_BYTES_MIN)
     }
 
     /// The sizes that follow from the disks, given that the metadata takes `metadata` bytes a copy.
     pub(crate) fn budget(&self, metadata: u64) -> Budget {
         let (roster, policy) = (self.roster(), self.policy());
         let mut shares = self.shares(&roster);
-        let grain = Self::grain(&shares);
-        let journal = grain.min(JOURNAL_BYTES);
-        let shard = grain.min(SHARD_BYTES.max(policy.block.into()));
-        let blocks = policy.shape.data_blocks() as u64;
-        let folded = policy.shape.roles.iter().map(Vec::len).max().unwrap_or(1) as u64;
-        let role = (shard / folded).min(BYTES_MAX / blocks).max(UNIT as u64);
-        let step = if role >= policy.block.into() { policy.block.into() } else { UNIT as u64 };
+        let sizes = Sizes::of(&shares, &policy);
         // The cleaner needs room for a shard or two. A mirror needs it for a journal, the records
         // that delete everything, and a compaction; any other disk needs it to become a mirror.
-        let reserve = 2 * shard + 2 * journal + 2 * metadata;
-        shares.iter_mut().for_each(|share| share.free = share.free.saturating_sub(reserve));
-        let room = capacity(&shares, &roster, &policy.shape.layout, policy.placement);
-        Budget { segment: (role / step * step * blocks).min(BYTES_MAX) as usize, journal, room }
+        let reserve = 2 * sizes.shard + 2 * sizes.journal + 2 * metadata;
+        for share in &mut shares {
+            share.free = sizes.usable(share.free.saturating_sub(reserve));
+        }
+        let layout = &policy.shape.layout;
+        let blocks = policy.shape.data_blocks() as u64;
+        let disks = if policy.placement == Placement::Fixed { layout.width } else { shares.len() } as u64;
+        Budget {
+            segment: (sizes.role * blocks).min(BYTES_MAX) as usize,
+            journal: sizes.journal,
+            room: capacity(&shares, &roster, layout, policy.placement),
+            slack_parts: sizes.slack_parts(),
+            record_cost: (RECORD_COPIES * disks * blocks).div_ceil(layout.code.blocks() as u64),
+        }
     }
 
     /// What the staying members of `roster` could hold under `policy` if the pool's data were gone.
@@ -102,11 +160,13 @@ impl Pool {
     pub(crate) fn capacity_for(&self, roster: &Roster, layout: &Layout, placement: Placement) -> u64 {
         let tally = self.tally();
         let mut shares = self.shares(roster);
-        let reserve = 4 * Self::grain(&shares).min(SHARD_BYTES);
-        shares
-            .iter_mut()
-            .for_each(|share| share.free = (share.free + tally.disk(share.id).bytes).saturating_sub(reserve));
-        capacity(&shares, roster, layout, placement)
+        let sizes = Sizes::of(&shares, &self.policy());
+        let reserve = 2 * sizes.shard + 2 * sizes.journal;
+        for share in &mut shares {
+            share.free = sizes.usable((share.free + tally.disk(share.id).bytes).saturating_sub(reserve));
+        }
+        let bytes = capacity(&shares, roster, layout, placement);
+        bytes - bytes / sizes.slack_parts()
     }
 }
 
@@ -118,6 +178,10 @@ pub(crate) struct Budget {
     pub journal: u64,
     /// The bytes of files that can still be stored.
     pub room: u64,
+    /// One part in this many of the pool is left to the cleaner.
+    pub slack_parts: u64,
+    /// The bytes of `room` that one byte of metadata takes away.
+    pub record_cost: u64,
 }
 
 /// The largest number up to `limit` that `fits`, which holds for every smaller one.

@@ -144,16 +144,17 @@ impl Pool {
         if self.is_fenced() {
             return Err(Error::new(libc::EROFS, "another host has taken the pool over"));
         }
+        self.require_up_to_date()?;
         if self.margin(|_, condition| !condition.is_some_and(Condition::writable)) < 0 {
             return Err(Error::new(libc::EROFS, "more disks are missing or refuse writes than the pool tolerates"));
         }
         Ok(())
     }
 
-    /// Deletes shards that nothing refers to. What an absent disk keeps is swept when it returns.
+    /// Deletes shards that nothing refers to, behind all other work. What an absent disk keeps is swept when it returns.
     pub(crate) fn remove_shards(&self, shards: impl IntoIterator<Item = (super::DiskId, FileId)>) {
         let start = |(disk, file): (_, FileId)| {
-            Some(self.seat(disk)?.write(Lane::Bulk, 0, move |disk| disk.remove(&file.name())))
+            Some(self.seat(disk)?.write(Lane::Background, 0, move |disk| disk.remove(&file.name())))
         };
         let pending: Vec<_> = shards.into_iter().filter_map(start).collect();
         pending.into_iter().for_each(|removed| drop(removed.wait()));

@@ -1,8 +1,12 @@
 //! Tests of the filesystem on simulated disks, without mounting and without threads.
 
+mod bounds;
 mod fixtures;
+mod full;
+mod halves;
 mod model;
 mod pinned;
+mod reservations;
 mod scenarios;
 mod simulation;
 
@@ -115,4 +119,35 @@ fn get(fs: &Fs, name: &[u8]) -> Result<Vec<u8>> {
 fn faults(fs: &Fs) -> Vec<String> {
     let verdict = fs.check(|_, _| ());
     [verdict.inconsistencies, verdict.damaged_files].concat()
+}
+
+fn set_absent(machine: &Machine, disks: &[usize]) {
+    machine.world().media.iter_mut().enumerate().for_each(|(index, medium)| medium.absent = disks.contains(&index));
+}
+
+fn refusal(machine: &Machine, read_only: bool) -> String {
+    let changes = machine.world().changes;
+    let error = open(machine, read_only).err().expect("the pool opened").to_string();
+    assert_eq!(machine.world().changes, changes, "a refused mount wrote");
+    error
+}
+
+/// As the monitor does each second.
+fn examine(fs: &Fs) {
+    fs.pool.examine(std::time::Duration::ZERO);
+    fs.state.write().refresh();
+}
+
+/// Writes a file until the pool refuses even one byte more, and returns its length.
+fn fill(fs: &Fs, name: &[u8]) -> u64 {
+    let (ino, mut len) = (put(fs, Ino::ROOT, name, b"").unwrap(), 0);
+    for piece in [pattern(9, 64 << 10), pattern(9, 1000), pattern(9, 1)] {
+        loop {
+            match fs.write(ino, len, &piece, Writing::default()) {
+                Ok(written) => len += written as u64,
+                Err(error) => break assert_eq!(error.errno(), libc::ENOSPC),
+            }
+        }
+    }
+    len
 }

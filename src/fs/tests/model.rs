@@ -2,7 +2,7 @@
 
 use super::{pattern, read};
 use crate::base::error::{Error, Result};
-use crate::fs::{Allocation, Fs, Ino, NewFile, Renaming, Update, Writing, XattrMode};
+use crate::fs::{Allocation, Fs, Ino, NewFile, Renaming, Size, Update, Writing, XattrMode};
 use fastrand::Rng;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -175,8 +175,14 @@ impl Model {
                 Rc::make_mut(&mut node.bytes).resize(range.start, 0);
             }
             1 => {
-                fs.allocate(file, start, len, Allocation { zero: true, keep_size: true })?;
-                Rc::make_mut(&mut node.bytes)[within].fill(0);
+                let how = [Allocation::Punch, Allocation::Reserve(Size::Keep), Allocation::Reserve(Size::Extend)];
+                let how = how[rng.usize(..how.len())];
+                fs.allocate(file, start, len, how)?;
+                match how {
+                    Allocation::Punch => Rc::make_mut(&mut node.bytes)[within].fill(0),
+                    Allocation::Reserve(Size::Extend) => Rc::make_mut(&mut node.bytes).resize(size.max(range.end), 0),
+                    _ => {}
+                }
             }
             2 => {
                 let value = (node.xattr.is_none() || rng.bool()).then(|| pattern(start, len as usize % 9000));

@@ -56,6 +56,7 @@ fn a_unit_and_a_journal_record() {
 fn the_records_of_files_and_segments() {
     let time = |seconds| Time { seconds, nanoseconds: 1 };
     let inode = Inode {
+        reserved: 7,
         mode: 0o120777,
         uid: 1,
         gid: 2,

@@ -1,11 +1,12 @@
 //! Particular situations, each with the outcome that it must have.
 
-use super::{Setup, faults, get, new_disk, open, pattern, put, read};
+use super::{Setup, faults, get, new_disk, open, pattern, put, read, refusal, set_absent};
 use crate::disk::sim::{Fault, Machine};
 use crate::fs::report::Health;
 use crate::fs::schema::Table;
 use crate::fs::upkeep::Urge;
 use crate::fs::{Fs, Ino, NewFile, Update};
+use crate::meta::Merging;
 use crate::pool::{DiskId, label};
 use std::collections::BTreeSet;
 
@@ -17,17 +18,6 @@ fn names_on(machine: &Machine, disk: usize, prefix: &str) -> Vec<String> {
         .map(|(name, _)| name.to_owned())
         .filter(|name| name.starts_with(prefix))
         .collect()
-}
-
-fn set_absent(machine: &Machine, disks: &[usize]) {
-    machine.world().media.iter_mut().enumerate().for_each(|(index, medium)| medium.absent = disks.contains(&index));
-}
-
-fn refusal(machine: &Machine, read_only: bool) -> String {
-    let changes = machine.world().changes;
-    let error = open(machine, read_only).err().expect("the pool opened").to_string();
-    assert_eq!(machine.world().changes, changes, "a refused mount wrote");
-    error
 }
 
 fn filled(setup: Setup, len: usize) -> (Machine, std::sync::Arc<Fs>, Vec<u8>) {
@@ -51,20 +41,6 @@ fn a_newer_format_or_an_unknown_feature_is_refused_untouched() {
         let error = refusal(&machine, false);
         assert!(error.contains("disk5 has a newer format") && error.contains("upgrade"), "{error}");
     }
-}
-
-#[test]
-fn halves_that_were_written_apart_are_never_merged() {
-    let (machine, fs) = Setup::new("groups:1x2", 1, 4).create(1);
-    fs.close().unwrap();
-    // First one half is merely stale. Then the other is ahead by an epoch, and then they are level.
-    for (absent, mounts, apart) in [([0, 1], 1, false), ([2, 3], 2, true), ([0, 1], 1, true)] {
-        set_absent(&machine, &absent);
-        (0..mounts).for_each(|_| open(&machine, false).unwrap().close().unwrap());
-        set_absent(&machine, &[]);
-        assert!(if apart { refusal(&machine, false).contains("written apart") } else { open(&machine, true).is_ok() });
-    }
-    assert!(refusal(&machine, true).contains("written apart"));
 }
 
 #[test]
@@ -214,7 +190,7 @@ fn many_names_survive_checkpoints_and_compactions() {
             fs.remove(Ino::ROOT, &name(number / 3), false).unwrap();
         }
         if number % 1000 == 0 {
-            fs.remove_orphans().and_then(|()| fs.compact(false)).unwrap();
+            fs.remove_orphans().and_then(|()| fs.compact(Merging::Routine)).unwrap();
         }
     }
     fs.close().unwrap();
@@ -280,7 +256,7 @@ fn a_pool_filled_with_names_gives_all_its_space_back() {
     // As the background threads would, and no more often.
     let upkeep = |number: u64| {
         if number.is_multiple_of(500) {
-            fs.remove_orphans().and_then(|()| fs.compact(false)).unwrap();
+            fs.remove_orphans().and_then(|()| fs.compact(Merging::Routine)).unwrap();
         }
     };
     let files = (0..)

@@ -12,6 +12,7 @@ use crate::disk::sim::{Fault, Machine};
 use crate::fs::Fs;
 use crate::fs::report::Health;
 use crate::fs::upkeep::Urge;
+use crate::meta::Merging;
 use crate::pool::{Newcomer, Placement};
 use fastrand::Rng;
 use std::collections::BTreeMap;
@@ -196,7 +197,7 @@ impl Run {
             84..87 => _ = fs.flush_one()?,
             87..89 => fs.flush_all()?,
             89..92 => _ = fs.remove_orphans().and_then(|()| fs.reap()).and_then(|()| fs.clean(Urge::Full))?,
-            92..94 => self.unless_hurt(fs.compact(true).map(drop))?,
+            92..94 => self.unless_hurt(fs.compact(Merging::Idle).map(drop))?,
             94..96 => self.mend(fs)?,
             96..98 => self.restore(fs)?,
             _ => self.reorganise(fs)?,
@@ -360,7 +361,7 @@ fn the_filesystem_follows_the_model_through_remounts_and_cleaning() {
                     0 => fs.flush_all().unwrap(),
                     1 => _ = fs.clean(Urge::Idle).unwrap(),
                     2 => fs.commit().unwrap(),
-                    3 => _ = fs.compact(rng.bool()).unwrap(),
+                    3 => _ = fs.compact([Merging::Routine, Merging::Idle, Merging::ForSpace][rng.usize(..3)]).unwrap(),
                     _ => {}
                 }
             }

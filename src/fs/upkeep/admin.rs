@@ -35,7 +35,8 @@ impl Fs {
                 "the pool is read-only, since it was mounted with -o ro; `batchfs status` says what can be done",
             ));
         }
-        self.admit(None).map_err(|error| {
+        let fault = self.state.read().fault.clone();
+        fault.map_or(Ok(()), Err).map_err(|error| {
             Error::new(error.errno(), format!("the pool is read-only: {error}; `batchfs status` says what can be done"))
         })
     }

@@ -3,6 +3,7 @@
 use super::reap::Doomed;
 use crate::base::error::{Error, Result};
 use crate::disk::Lane;
+use crate::disk::frame::UNIT;
 use crate::fs::buffer::padding;
 use crate::fs::catalog::PAGE;
 use crate::fs::extent::Extent;
@@ -20,7 +21,9 @@ const VICTIMS_MAX: usize = 8192;
 pub(in crate::fs) enum Urge {
     Busy,
     Idle,
-    /// A write is waiting for space.
+    /// A change is about to be refused, unless padding can be saved.
+    Tight,
+    /// A write is waiting for room.
     Full,
 }
 
@@ -30,7 +33,7 @@ impl Urge {
         match self {
             Self::Busy => 0,
             Self::Idle => segment_bytes / 8,
-            Self::Full => segment_bytes / 2,
+            Self::Tight | Self::Full => segment_bytes / 2,
         }
     }
 
@@ -38,9 +41,9 @@ impl Urge {
     /// segment, the more copying a byte of space costs, so it takes more garbage in the whole pool.
     fn threshold(self, pool_live_percent: u64) -> u64 {
         match self {
-            Self::Full => 97,
-            Self::Idle if pool_live_percent < 95 => 90,
-            Self::Idle => 50,
+            Self::Full => 100,
+            Self::Idle | Self::Tight if pool_live_percent < 95 => 90,
+            Self::Idle | Self::Tight => 50,
             Self::Busy if pool_live_percent < 60 => 50,
             Self::Busy => 0,
         }
@@ -55,7 +58,7 @@ impl Fs {
         self.clean_until(urge, || urge == Urge::Idle && activity() != before)
     }
 
-    fn clean_until(&self, urge: Urge, enough: impl Fn() -> bool) -> Result<bool> {
+    pub(super) fn clean_until(&self, urge: Urge, enough: impl Fn() -> bool) -> Result<bool> {
         let state = self.state.read();
         let (events, segment_bytes) = (state.garbage_events, state.budget.segment as u64);
         let stored = state.stored_bytes();
@@ -78,7 +81,7 @@ impl Fs {
                 let mut doomed = self.upkeep.maintenance.lock();
                 self.evacuate(&mut doomed, &batch, false)
             };
-            freed |= if urge == Urge::Full { step() } else { self.giving_way(step) }?;
+            freed |= if urge >= Urge::Tight { step() } else { self.giving_way(step) }?;
             if self.is_stopping() || enough() {
                 return Ok(freed);
             }
@@ -95,10 +98,13 @@ impl Fs {
         self.each_segment(0, |segment| {
             let live = self.state.read().usage(segment.id)?;
             let percent = live.saturating_mul(100) / segment.record.len;
-            if percent < threshold {
-                victims.push((percent / 10, segment.id, live));
+            // Shards shrink by whole units, one for each data block.
+            let row = (segment.shape.data_blocks() * UNIT) as u64;
+            if percent < threshold && (live.div_ceil(row) < segment.record.len.div_ceil(row) || percent < 50) {
+                // Neighbours in age are taken together, unless every percent counts.
+                victims.push((if percent < 90 { percent / 10 * 10 } else { percent }, segment.id, live));
             } else if segment.record.len < small_bytes && small.len() < VICTIMS_MAX {
-                small.push((10, segment.id, live));
+                small.push((100, segment.id, live));
             }
             if victims.len() >= 2 * VICTIMS_MAX {
                 victims.sort_unstable();
@@ -134,6 +140,10 @@ impl Fs {
         let before: u64 = victims.iter().map(|segment| segment.record.len).sum();
         // Alignment is given up before it eats what the cleaning gains.
         let mut slack = (before.saturating_sub(tight) / 2).min(tight / 64).min(BYTES_MAX.saturating_sub(tight));
+        if let [only] = &victims[..] {
+            let row = (only.shape.data_blocks() * UNIT) as u64;
+            slack = slack.min((before.next_multiple_of(row) - row).saturating_sub(tight));
+        }
         let mut bytes = Vec::with_capacity((tight + slack) as usize);
         let mut moved = BTreeMap::new();
         for (extent, content) in parts {
@@ -161,7 +171,7 @@ impl Fs {
                 || victims.iter().all(|victim| self.pool.losses_to_spare(victim) <= spare);
             if !is_safe && !forced {
                 doomed.supersede(&fresh, None);
-                return self.reap_holding(doomed).map(|()| false);
+                return self.reap_these(doomed, &[]).map(|()| false);
             }
             self.record(|state| {
                 state.swap_segment(None, Some(&fresh));
@@ -169,8 +179,8 @@ impl Fs {
             });
             self.repoint(&moved, fresh.id)?;
         }
-        self.state.write().emptied.extend(victims.iter().map(|segment| segment.id));
-        self.reap_holding(doomed).map(|()| true)
+        let ids: Vec<_> = victims.iter().map(|segment| segment.id).collect();
+        self.reap_these(doomed, &ids).map(|()| true)
     }
 
     /// Points at the copies whatever still refers to the originals; users may have written meanwhile.
@@ -213,36 +223,5 @@ impl Fs {
             None => self.pool.read_quietly(&segment.pieces(extent.in_segment())?),
         };
         extents.iter().map(read).collect()
-    }
-
-    /// Frees what can be freed, for a write that does not fit.
-    pub(in crate::fs) fn make_room(&self, bytes: u64) -> Result<()> {
-        let fits = || self.state.read().room() >= bytes;
-        self.remove_orphans()?;
-        let state = self.state.read();
-        let dead_in_memory = state
-            .buffers
-            .all()
-            .any(|buffer| state.usage(buffer.id).is_ok_and(|live| live * 2 < buffer.bytes().len() as u64));
-        drop(state);
-        if dead_in_memory {
-            self.flush_all()?;
-        }
-        // Until a segment is stored, the disks and the buffers may both be counting it.
-        let in_flight: Vec<_> = self.state.read().buffers.sealed.iter().map(|buffer| buffer.id).collect();
-        self.flush_until(|buffers| in_flight.iter().all(|&id| buffers.get(id).is_none()))?;
-        self.reap()?;
-        // Failing to shrink the metadata is no reason to fail differently.
-        let state = self.state.read();
-        let worth_a_run = state.tree.memory() as u64 > state.budget.journal / 2;
-        drop(state);
-        let _ = if worth_a_run { self.checkpoint() } else { Ok(()) }.and_then(|()| self.compact(true));
-        self.pool.measure_space();
-        self.state.write().refresh();
-        while !fits()
-            && bytes <= self.free_bytes()?.saturating_add(self.pool.tally().stored_bytes() / 32)
-            && self.clean_until(Urge::Full, fits)?
-        {}
-        if fits() { Ok(()) } else { Err(Error::code(libc::ENOSPC)) }
     }
 }

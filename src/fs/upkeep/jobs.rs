@@ -89,7 +89,7 @@ impl Fs {
     /// The job that is running, and those that wait for it.
     pub(crate) fn jobs(&self) -> Vec<Progress> {
         let mut jobs: Vec<_> = self.upkeep.jobs.lock().running.iter().map(|running| running.progress.clone()).collect();
-        if self.state.read().fault.is_some() {
+        if self.is_halted() {
             return jobs;
         }
         let total_bytes = self.pool.tally().stored_bytes();

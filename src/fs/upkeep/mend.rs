@@ -195,10 +195,7 @@ impl Fs {
         }
         // The last commit may still count on a shard that an earlier move left there, under the same name.
         if moves.iter().any(|&(_, disk)| doomed.0.contains(&(disk, segment.record.file))) {
-            self.reap_holding(doomed)?;
-            if self.state.read().segment(id)?.is_none() {
-                return Ok(());
-            }
+            self.reap_these(doomed, &[])?;
         }
         if !moves.is_empty() {
             match self.pool.rebuild(&segment, &moves) {
@@ -217,7 +214,7 @@ impl Fs {
         }
         // Old shards go promptly, since the space may be needed for the next new ones.
         if doomed.0.len() >= 64 || (!doomed.0.is_empty() && self.state.read().room() < 8 * segment.record.len) {
-            self.reap_holding(doomed)?;
+            self.reap_these(doomed, &[])?;
         }
         self.limit_memory()
     }

@@ -8,6 +8,8 @@ mod clean;
 pub(crate) mod jobs;
 mod mend;
 mod reap;
+mod rescue;
+mod room;
 mod scrub;
 mod sweep;
 
@@ -16,12 +18,12 @@ use super::schema::Setting;
 use super::signal::Signal;
 use crate::base::error::{Error, Result};
 use crate::disk::Errors;
+use crate::meta::Merging;
 use crate::pool::DiskId;
 pub(super) use clean::Urge;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -33,6 +35,9 @@ const IDLE_AFTER: Duration = Duration::from_secs(3);
 /// A trickle of writes keeps a segment open no longer than this.
 const OPEN_MAX: Duration = Duration::from_secs(60);
 const IDLE_JOURNAL_MAX: u64 = 256 << 10;
+const RETRY_MAX: Duration = Duration::from_secs(8);
+/// How long an unmount goes on freeing what was deleted. The next mount does the rest.
+const LAST_TIDYING: Duration = Duration::from_secs(20);
 const FLUSHERS: usize = 3;
 
 #[derive(Default)]
@@ -45,7 +50,10 @@ pub(super) struct Upkeep {
     /// Why commits are failing, while they are.
     pub(super) commit_failure: Mutex<Option<String>>,
     wake: Signal,
-    stopping: AtomicBool,
+    /// When long work is to end.
+    stop_at: Mutex<Option<Instant>>,
+    /// Held by the one thread that is looking for space.
+    making_room: Mutex<()>,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
@@ -56,7 +64,7 @@ impl Fs {
             fs.pool.examine(TICK);
             fs.streams.expire();
             fs.state.write().refresh();
-            Ok(false)
+            fs.name_failed_writebacks().map(|()| false)
         })?;
         if self.pool.options.read_only {
             return Ok(());
@@ -68,10 +76,13 @@ impl Fs {
         self.spawn("commit", TICK, false, move |fs| {
             fs.tick(&mut last_commit).inspect_err(|error| fs.explain_commit_failure(error)).map(|()| false)
         })?;
-        self.spawn("compact", TICK, false, |fs| fs.compact(fs.is_idle()))?;
+        self.spawn("compact", TICK, false, |fs| {
+            fs.compact(if fs.is_idle() { Merging::Idle } else { Merging::Routine })
+        })?;
         self.spawn("tidy", SECOND, false, |fs| {
-            fs.remove_orphans()?;
-            fs.reap()?;
+            // What these have freed is deleted even if they could not finish.
+            let removed = fs.remove_orphans().and_then(|()| fs.finish_trims());
+            fs.reap().and(removed)?;
             fs.clean(if fs.is_idle() { Urge::Idle } else { Urge::Busy })
         })?;
         self.spawn("mend", TICK, false, |fs| fs.mend_round().map(|()| false))
@@ -92,7 +103,12 @@ impl Fs {
             let mut failure: Option<(Error, Duration)> = None;
             while !fs.is_stopping() {
                 let seen = signal.count();
-                let halted = name != "monitor" && fs.state.read().fault.is_some();
+                let halted = match name {
+                    "monitor" => false,
+                    // Its first epoch is what lets the others begin.
+                    "commit" => fs.is_dormant() || fs.state.read().fault.is_some(),
+                    _ => fs.is_halted(),
+                };
                 match if halted { Ok(false) } else { step(&fs) } {
                     Ok(worked) => {
                         failure = None;
@@ -102,7 +118,7 @@ impl Fs {
                         if failure.as_ref().is_none_or(|(last, _)| *last != error) {
                             log::warn!("{name}: {error}");
                         }
-                        let delay = failure.map_or(SECOND, |(_, delay)| (delay * 2).min(SECOND * 30));
+                        let delay = failure.map_or(SECOND, |(_, delay)| (delay * 2).min(RETRY_MAX));
                         failure = Some((error, delay));
                         fs.rest(delay);
                     }
@@ -120,17 +136,23 @@ impl Fs {
         }
     }
 
-    fn is_stopping(&self) -> bool {
-        self.upkeep.stopping.load(Ordering::Relaxed)
+    pub(super) fn is_halted(&self) -> bool {
+        let has_fault = self.state.read().fault.is_some();
+        has_fault || !self.pool.has_ids() || self.is_dormant()
+    }
+
+    pub(super) fn is_stopping(&self) -> bool {
+        self.upkeep.stop_at.lock().is_some_and(|when| when <= Instant::now())
     }
 
     pub(super) fn stop_upkeep(&self) {
-        self.upkeep.stopping.store(true, Ordering::Relaxed);
+        *self.upkeep.stop_at.lock() = Some(Instant::now());
         self.upkeep.wake.raise();
         self.flushing.raise();
         for thread in std::mem::take(&mut *self.upkeep.threads.lock()) {
             let _ = thread.join();
         }
+        *self.upkeep.stop_at.lock() = Some(Instant::now() + LAST_TIDYING);
     }
 
     fn is_idle(&self) -> bool {
@@ -159,7 +181,7 @@ impl Fs {
         if due || urgent { self.commit() } else { Ok(()) }
     }
 
-    /// Data that finds no room holds up every commit, those of deletions too, so its files are named.
+    /// Data that finds no room holds up every commit until enough is deleted, so its files are named.
     pub(super) fn explain_commit_failure(&self, error: &Error) {
         const NAMED_MAX: usize = 10;
         let state = self.state.read();
@@ -172,7 +194,7 @@ impl Fs {
         let remedy = if files.is_empty() || error.errno() != libc::ENOSPC {
             String::new()
         } else {
-            format!(", or remove the files whose data is waiting: {files}{more}")
+            format!(", delete older files, or remove those whose data is waiting: {files}{more}")
         };
         *self.upkeep.commit_failure.lock() = Some(format!("{error}{remedy}"));
     }

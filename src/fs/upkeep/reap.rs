@@ -3,6 +3,7 @@
 use crate::base::error::Result;
 use crate::fs::Fs;
 use crate::pool::{DiskId, FileId, Segment, SegmentId};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,15 +21,38 @@ impl Doomed {
     }
 }
 
+/// The segments that are deleted under one hold of the maintenance lock.
+const SEGMENTS_PER_ROUND: usize = 256;
+
 impl Fs {
     /// Drops the segments that have died, and deletes every doomed shard.
     pub(in crate::fs) fn reap(&self) -> Result<()> {
-        self.reap_holding(&mut self.upkeep.maintenance.lock())
+        self.reap_until(|| self.is_stopping())
     }
 
-    pub(super) fn reap_holding(&self, doomed: &mut Doomed) -> Result<()> {
-        let emptied = std::mem::take(&mut self.state.write().emptied);
-        for id in emptied {
+    /// Asks `enough` between rounds.
+    pub(super) fn reap_until(&self, enough: impl Fn() -> bool) -> Result<()> {
+        // Segments that are emptied meanwhile are left, or a busy pool could keep this going for ever.
+        let rounds = self.state.read().emptied.len().div_ceil(SEGMENTS_PER_ROUND).max(1);
+        for _ in 0..rounds {
+            self.reap_round(&mut self.upkeep.maintenance.lock())?;
+            if enough() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn reap_round(&self, doomed: &mut Doomed) -> Result<()> {
+        let mut state = self.state.write();
+        let emptied: Vec<_> = (0..SEGMENTS_PER_ROUND).map_while(|_| state.emptied.pop_first()).collect();
+        drop(state);
+        self.reap_these(doomed, &emptied)
+    }
+
+    /// Drops those of `ids` that are dead, and deletes every doomed shard.
+    pub(super) fn reap_these(&self, doomed: &mut Doomed, ids: &[SegmentId]) -> Result<()> {
+        for &id in ids {
             self.change(|state| {
                 if state.usage(id)? == 0
                     && let Some(dead) = state.segment(id)?
@@ -39,10 +63,21 @@ impl Fs {
                 Ok(())
             })?;
         }
-        if doomed.0.is_empty() {
-            return Ok(());
+        while !doomed.0.is_empty() {
+            let released = match self.commit() {
+                Ok(()) => doomed.0.iter().map(|&(_, file)| file).collect(),
+                Err(error) if error.errno() == libc::ENOSPC => {
+                    Some(self.commit_removals_alone(doomed)?).filter(|files| !files.is_empty()).ok_or(error)?
+                }
+                Err(error) => return Err(error),
+            };
+            self.delete_shards(doomed, &released)?;
         }
-        self.commit()?;
+        Ok(())
+    }
+
+    /// Deletes the doomed shards of some files, which no durable state needs any more.
+    fn delete_shards(&self, doomed: &mut Doomed, files: &BTreeSet<FileId>) -> Result<()> {
         self.pool.confirm_tenancy()?;
         let earlier_reads = std::mem::take(&mut self.state.write().pin);
         while Arc::strong_count(&earlier_reads) > 1 {
@@ -50,20 +85,15 @@ impl Fs {
         }
         // A shard may have moved away and back again since it was doomed.
         let mut unused = Vec::new();
-        for &(disk, file) in &doomed.0 {
-            if !self.segment_of_file(file)?.is_some_and(|segment| segment.record.disks.contains(&disk)) {
+        for &(disk, file) in doomed.0.iter().filter(|(_, file)| files.contains(file)) {
+            if !self.state.read().segment_of_file(file)?.is_some_and(|segment| segment.record.disks.contains(&disk)) {
                 unused.push((disk, file));
             }
         }
-        doomed.0.clear();
+        doomed.0.retain(|(_, file)| !files.contains(file));
         self.pool.remove_shards(unused);
         self.pool.measure_space();
         self.state.write().refresh();
         Ok(())
-    }
-
-    pub(super) fn segment_of_file(&self, file: FileId) -> Result<Option<Arc<Segment>>> {
-        let state = self.state.read();
-        state.tree.get::<SegmentId>(file.key())?.map_or(Ok(None), |id| state.segment(id))
     }
 }

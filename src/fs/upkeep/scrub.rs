@@ -5,6 +5,7 @@ use crate::base::error::Result;
 use crate::disk::Condition;
 use crate::fs::Fs;
 use crate::fs::schema::Setting;
+use crate::fs::space::Need;
 use serde::{Deserialize, Serialize};
 
 /// How far a scrub has come. It is committed with everything else, so a restart goes on from there.
@@ -27,7 +28,7 @@ impl Fs {
 
     /// Starts a scrub, or joins the one under way. Known gaps are mended first, being the most at risk.
     pub(crate) fn start_scrub(&self) -> Result<Ticket> {
-        self.admit(None)?;
+        self.admit(Need::Nothing)?;
         let ticket = self.change(|state| {
             if state.tree.get::<ScrubState>(Setting::Scrub.key())?.is_none() {
                 state.tree.put(Setting::Scrub.key(), &ScrubState::default());
@@ -62,6 +63,7 @@ impl Fs {
         }
         self.record(|state| state.tree.delete(Setting::Scrub.key()));
         outcome.unfinished.extend(self.commit().err().map(|error| error.to_string()));
+        self.failed_writebacks.clear();
         let mut board = self.upkeep.jobs.lock();
         outcome.shards += board.mended.as_ref().map_or(0, |(_, mended)| mended.shards);
         board.end();

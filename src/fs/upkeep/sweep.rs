@@ -39,7 +39,7 @@ impl Fs {
             seats.iter().zip(pending).filter_map(|(seat, files)| Some((seat, files.wait().ok()?))).collect();
 
         for (key, ()) in recorded {
-            let Some(segment) = self.segment_of_file(FileId(key.1))? else { continue };
+            let Some(segment) = self.state.read().segment_of_file(FileId(key.1))? else { continue };
             let mut amended = Segment::clone(&segment);
             for (seat, files) in &mut listings {
                 let Some(slot) = segment.record.disks.iter().position(|&disk| disk == seat.id) else { continue };

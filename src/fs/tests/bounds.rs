@@ -1,0 +1,118 @@
+//! Work that must go in pages, and threads that must not wait.
+
+use super::{Setup, faults, get, open, pattern, put};
+use crate::base::waiting;
+use crate::disk::sim::{Fault, Machine};
+use crate::fs::{Allocation, Fs, Ino, Update, Writing};
+use std::sync::Arc;
+
+const EXTENTS: u64 = 20_000;
+
+/// A file of many extents, and its bytes.
+fn fragmented() -> (Machine, Arc<Fs>, Ino, Vec<u8>) {
+    let (machine, fs) = Setup::new("groups:1x2", 0, 3).create_on(1, 16 << 20);
+    let ino = put(&fs, Ino::ROOT, b"image", b"").unwrap();
+    for number in 0..EXTENTS {
+        fs.write(ino, number * 4, b"ab", Writing::default()).unwrap();
+    }
+    fs.flush_all().and_then(|()| fs.checkpoint()).unwrap();
+    let bytes = get(&fs, b"image").unwrap();
+    (machine, fs, ino, bytes)
+}
+
+fn resize(fs: &Fs, ino: Ino, size: u64) -> crate::base::error::Result<()> {
+    fs.update(ino, Update { size: Some(size), ..Update::default() }).map(drop)
+}
+
+#[test]
+fn a_truncation_or_a_hole_that_a_crash_interrupts_is_whole_or_undone() {
+    for punches in [false, true] {
+        let mut interrupted = 0;
+        for cut_after in [1, 60, 200, 500] {
+            let (machine, fs, ino, before) = fragmented();
+            let mut after = before.clone();
+            machine.world().armed.push((cut_after, Fault::PowerCut));
+            if punches {
+                after[101..70_001].fill(0);
+                let _ = fs.allocate(ino, 101, 69_900, Allocation::Punch);
+            } else {
+                after.truncate(101);
+                let _ = resize(&fs, ino, 101);
+            }
+            machine.world().restart(Fault::PowerCut);
+            let fs = open(&machine, false).unwrap();
+            interrupted += u32::from(fs.state.read().trim_of(ino).unwrap().is_some());
+            let mut found = get(&fs, b"image").unwrap();
+            assert!(found == before || found == after);
+            assert_eq!(faults(&fs), [""; 0]);
+
+            // What is still to be removed neither comes back, nor takes new bytes with it.
+            fs.write(ino, 60_000, b"new", Writing::default()).and_then(|_| resize(&fs, ino, 90_000)).unwrap();
+            fs.finish_trims().unwrap();
+            found.resize(90_000, 0);
+            found[60_000..60_003].copy_from_slice(b"new");
+            assert!(get(&fs, b"image").unwrap() == found);
+            assert_eq!(faults(&fs), [""; 0]);
+        }
+        assert!(interrupted > 0, "no commit fell inside the operation");
+    }
+}
+
+#[test]
+fn removing_many_extents_never_holds_them_all_in_memory() {
+    let removals: [fn(&Fs, Ino); 4] = [
+        |fs, ino| resize(fs, ino, 0).unwrap(),
+        |fs, ino| fs.allocate(ino, 0, 4 * EXTENTS, Allocation::Punch).unwrap(),
+        |fs, _| fs.remove(Ino::ROOT, b"image", false).and_then(|()| fs.remove_orphans()).unwrap(),
+        |fs, ino| fs.allocate(ino, 0, 4 * EXTENTS, Allocation::Zero(crate::fs::Size::Keep)).unwrap(),
+    ];
+    for remove in removals {
+        let (_machine, fs, ino, _) = fragmented();
+        remove(&fs, ino);
+        // All of their deletions would take 4.5 MB.
+        assert!(fs.state.read().tree.memory() < 1 << 20);
+        assert_eq!((fs.state.read().counters().unwrap().live_bytes, faults(&fs)), (0, Vec::new()));
+    }
+}
+
+#[test]
+fn memory_stays_bounded_while_checkpoints_keep_failing() {
+    let (machine, fs) = Setup::new("groups:1x2", 0, 3).create(1);
+    // The disks report room, so only the memory can stop the changes.
+    machine.world().media.iter_mut().for_each(|medium| medium.quota = Some(0));
+    let mut refused = 0;
+    for number in 0..10_000 {
+        refused += u32::from(put(&fs, Ino::ROOT, format!("{number}").as_bytes(), b"").is_err());
+        if number % 500 == 499 {
+            assert!(fs.checkpoint().is_err());
+        }
+    }
+    assert!(refused > 5000 && fs.state.read().tree.memory() < 1 << 20);
+    fs.remove(Ino::ROOT, b"0", false).unwrap();
+    machine.world().media.iter_mut().for_each(|medium| medium.quota = None);
+    fs.close().unwrap();
+    let fs = open(&machine, true).unwrap();
+    assert_eq!((fs.usage().unwrap().inodes, faults(&fs)), (u64::from(10_000 - refused), Vec::new()));
+}
+
+#[test]
+fn a_thread_that_may_not_wait_touches_no_disk() {
+    let (machine, fs, ino, bytes) = fragmented();
+    fs.close().unwrap();
+    let fs = open(&machine, false).unwrap();
+    let traffic = || {
+        let world = machine.world();
+        (world.read_bytes, world.changes)
+    };
+    let before = traffic();
+    assert!(waiting::attempt(|| fs.seek(ino, 40_002, true)).is_none());
+    assert!(waiting::attempt(|| fs.write(ino, 20_000, b"x", Writing::default())).is_none());
+    assert!(waiting::attempt(|| resize(&fs, ino, 30_000)).is_none());
+    assert_eq!(traffic(), before);
+    assert!(get(&fs, b"image").unwrap() == bytes);
+
+    // With all in memory, work of many pages is still left to a worker, and small work is done.
+    assert!(waiting::attempt(|| resize(&fs, ino, 0)).is_none());
+    assert!(get(&fs, b"image").unwrap() == bytes);
+    assert_eq!(waiting::attempt(|| fs.write(ino, 0, &pattern(1, 2), Writing::default())), Some(Ok(2)));
+}
