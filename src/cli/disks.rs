@@ -29,13 +29,11 @@ struct Words {
 }
 
 /// The value of a `--domain`, and the words between it and the next flag.
-#[derive(Clone)]
 struct DomainFlag {
     value: OsString,
     followers: Vec<PathBuf>,
 }
 
-#[derive(Clone)]
 pub(super) struct Disks {
     domains: Vec<DomainFlag>,
     /// The directories that follow no `--domain`.
@@ -123,18 +121,34 @@ fn split_name(value: &OsStr) -> Option<(&str, &[u8])> {
     (!name.is_empty()).then_some((name, &bytes[equals + 1..]))
 }
 
+/// Looks at a path on a thread of its own, since its disk may hang.
+fn look_at<T: Send + 'static>(path: &Path, look: fn(&Path) -> T) -> Result<T> {
+    let (owned, (sender, receiver)) = (path.to_owned(), mpsc::channel());
+    std::thread::Builder::new().name("look".into()).spawn(move || sender.send(look(&owned)))?;
+    receiver.recv_timeout(DISK_TIMEOUT).map_err(|_| Error::io(format!("{} does not answer", shown(path))))
+}
+
+fn all_exist(paths: &[PathBuf]) -> Result<bool> {
+    for path in paths {
+        if !look_at(path, Path::exists)? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
 /// The absolute paths that one word stands for.
 fn directories(word: &Path) -> Result<Vec<PathBuf>> {
-    expand::home_and_glob(word)?.iter().map(|path| absolute(path)).collect()
+    let paths = look_at(word, expand::home_and_glob)??;
+    paths.iter().map(|path| absolute(path)).collect()
 }
 
 /// The same for an item of a list, which in quotes may have spaces around it, or be several paths.
 fn directories_in_item(item: &Path) -> Result<Vec<PathBuf>> {
     let path = |bytes| Path::new(OsStr::from_bytes(bytes));
-    let all_exist = |paths: &[PathBuf]| paths.iter().all(|path| path.exists());
     let bytes = item.as_os_str().as_bytes();
     let as_typed = directories(item)?;
-    if all_exist(&as_typed) {
+    if all_exist(&as_typed)? {
         return Ok(as_typed);
     }
     if bytes.trim_ascii().is_empty() {
@@ -145,7 +159,7 @@ fn directories_in_item(item: &Path) -> Result<Vec<PathBuf>> {
     for word in bytes.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty()) {
         words.extend(directories(path(word))?);
     }
-    Ok(if !all_exist(&trimmed) && all_exist(&words) { words } else { trimmed })
+    Ok(if !all_exist(&trimmed)? && all_exist(&words)? { words } else { trimmed })
 }
 
 impl DomainFlag {
@@ -156,7 +170,7 @@ impl DomainFlag {
         for word in &self.followers {
             let bytes = word.as_os_str().as_bytes();
             let is_named = split_name(word.as_os_str()).is_some_and(|(name, _)| !name.contains('/'));
-            let exists = word.exists();
+            let exists = look_at(word, Path::exists)?;
             if is_named && !exists {
                 domains.push(domain);
                 domain = Domain::parse(word.as_os_str())?;
@@ -186,13 +200,6 @@ impl DomainFlag {
 impl Disks {
     /// A directory may stand in the plain list, in a domain, or in both.
     pub(super) fn list(&self) -> Result<Listed> {
-        // Reading the words looks at the directories, and one of them may hang.
-        let (disks, (sender, receiver)) = (self.clone(), mpsc::channel());
-        std::thread::Builder::new().name("disks".into()).spawn(move || sender.send(disks.read()))?;
-        receiver.recv_timeout(3 * DISK_TIMEOUT).map_err(|_| Error::io("one of the directories does not answer"))?
-    }
-
-    fn read(&self) -> Result<Listed> {
         let mut plain = Vec::new();
         for word in &self.plain {
             plain.extend(directories(word)?);
