@@ -42,7 +42,8 @@ impl Pool {
         let found = found?;
         let leftover = found.identity.is_some_and(|(pool, id)| pool == self.id && roster.member(id).is_none())
             && !found.names.iter().any(|name| name == "data");
-        match found.names.iter().find(|name| !is_litter(name) && !(leftover && is_ours(name))) {
+        let may_stay = |name: &str| is_litter(name) || (leftover && is_ours(name));
+        match found.names.iter().find(|name| !may_stay(name)) {
             None => Ok(()),
             Some(_) if found.identity.is_some() => {
                 Err(Error::refused("it is not empty: it is already a disk of a batchfs pool"))
