@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::disk::{Disk, Fault};
+use crate::mechanics::Geometry;
 
 /// New settings for a disk. Whatever is left out stays as it is.
 #[derive(clap::Args, Serialize, Deserialize)]
@@ -21,12 +22,14 @@ pub struct Change {
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
     pub bandwidth: Option<u32>,
     #[arg(long)]
+    pub geometry: Option<Geometry>,
+    #[arg(long)]
     pub fault: Option<Fault>,
 }
 
 impl Change {
     /// Lets everything that waits go at once.
-    pub const RELEASE: Self = Self { slowdown: Some(0), bandwidth: None, fault: Some(Fault::None) };
+    pub const RELEASE: Self = Self { slowdown: Some(0), bandwidth: None, geometry: None, fault: Some(Fault::None) };
 }
 
 #[derive(Serialize, Deserialize)]

@@ -99,6 +99,7 @@ impl Disk {
         let mechanics = &mut state.mechanics;
         mechanics.slowdown = change.slowdown.unwrap_or(mechanics.slowdown);
         mechanics.bandwidth_mb_per_s = change.bandwidth.unwrap_or(mechanics.bandwidth_mb_per_s);
+        mechanics.geometry = change.geometry.unwrap_or(mechanics.geometry);
         if mechanics.slowdown == 0 {
             let now = Instant::now();
             state.answers.iter_mut().for_each(|answer| answer.due = now);

@@ -2,6 +2,7 @@
 //!
 //! Each disk is a FUSE directory over a backing directory. It caches no data and serves one request
 //! at a time, at 4 ms a seek plus 200 MB/s. While it runs it can be slowed, hung or made to fail.
+//! With `--geometry platter`, one of its files serves as the device under a real filesystem.
 //!
 //! ```text
 //! disk_model serve control.sock backing disks --disks 16 &

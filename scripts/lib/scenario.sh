@@ -21,9 +21,19 @@ checksum() {
     line=$(sha256sum) && echo "${line%% *}"
 }
 
-# O_DIRECT bypasses both the kernel's cache and the daemon's, so the bytes come from the disks.
+# The bytes come from the disks: O_DIRECT bypasses both the kernel's cache and the daemon's. Where a
+# scenario sets $buffered_reads, the file leaves the cache and is then read as most programs read.
 checksum_in_pool() {
-    dd if="$mnt/$1" iflag=direct bs=1M status=none | checksum
+    if [[ ${buffered_reads:-} ]]; then
+        evict "$mnt/$1" && checksum <"$mnt/$1"
+    else
+        dd if="$mnt/$1" iflag=direct bs=1M status=none | checksum
+    fi
+}
+
+# evict FILE: drops its clean pages from the page cache, and leaves everybody else's.
+evict() {
+    dd if="$1" iflag=nocache count=0 status=none
 }
 
 # store NAME SOURCE: copies a file in. Only once it is fsynced does it count as promised.

@@ -39,7 +39,7 @@ remember() {
 # A process's start time, which tells it from a later one with the same id. Fails if it has ended.
 start_time() {
     local stat fields
-    { stat=$(<"/proc/$1/stat"); } 2>/dev/null || return 1
+    { read -r stat <"/proc/$1/stat"; } 2>/dev/null || return 1
     read -ra fields <<<"${stat##*) }"
     [[ ${fields[0]} != Z ]] && echo "${fields[19]}"
 }
@@ -84,10 +84,15 @@ undo_mount() {
     fi
 }
 
+loop_is_released() {
+    ! grep -qsF "/${scratch##*/}/" "/sys/block/${1##*/}/loop/backing_file"
+}
+
+# The device goes only once its filesystem has shut down, which needs the disk model to be running.
 undo_loop() {
-    if grep -qsF "/${scratch##*/}/" "/sys/block/${1##*/}/loop/backing_file"; then
-        losetup --detach "$1"
-    fi
+    loop_is_released "$1" && return 0
+    losetup --detach "$1"
+    within 5 loop_is_released "$1" || say "$1 is still in use, and will detach itself when it is not"
 }
 
 group_has_ended() {

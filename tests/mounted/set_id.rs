@@ -263,7 +263,6 @@ impl Twins {
         }
         let (count, cases) = (self.differences.len(), self.cases.len());
         assert!(count == 0, "{count} differences in {cases} cases:\n{:.6000}", self.differences.join("\n"));
-        println!("{cases} cases are alike");
     }
 }
 
