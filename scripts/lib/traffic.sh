@@ -67,6 +67,15 @@ stop_traffic() {
     wait "$reader" || fail "the reader met an error"
 }
 
+# Stops traffic whose errors were excused. It may have met ENOSPC in writing, and nothing else.
+stop_traffic_on_full_pool() {
+    stop_traffic
+    [[ ! -s $scratch/reader.log ]] || fail "a read failed"
+    if grep -qv 'No space left on device' "$scratch/writer.log"; then
+        fail "a write failed with something other than ENOSPC"
+    fi
+}
+
 traffic_summary() {
     echo "$(traffic_count written) files fsynced and $(traffic_count read) read"
 }
