@@ -91,7 +91,9 @@ pub(super) fn for_report(report: &Report, mountpoint: &str) -> Vec<String> {
         match disk.state.as_str() {
             "missing" | "failed" | "hung" => advice.push(format!("Bring disk {} back, or {replace}", disk.id)),
             "read-only" => advice.push(format!("Make disk {} writable, or {replace}", disk.id)),
-            "full" => advice.push(format!("Delete some files, free some space on {}, or {replace}", quoted(&disk.path))),
+            "full" => {
+                advice.push(format!("Delete some files, free some space on {}, or {replace}", quoted(&disk.path)))
+            }
             "slow" => {
                 advice.push(format!("Disk {} is slow, and reads go around it. If it stays so, {replace}", disk.id))
             }

@@ -30,6 +30,7 @@ struct File {
     bytes: Vec<u8>,
     synced: usize,
     dropped: Vec<Range<usize>>,
+    unreadable: bool,
 }
 
 /// A name that comes to mean a file or nothing, and a name that goes at the same instant.
@@ -65,6 +66,8 @@ pub(crate) struct Medium {
     pub quota: Option<u64>,
     /// As behind sshfs: syncing a folder does nothing, and says that it worked.
     pub ignores_folder_syncs: bool,
+    /// The most bytes that one sync has had to write.
+    pub largest_sync: usize,
 }
 
 impl Medium {
@@ -112,6 +115,11 @@ impl Medium {
         let file = self.file(name).unwrap();
         change(&mut file.bytes);
         file.synced = file.synced.min(file.bytes.len());
+    }
+
+    /// As if it lay on bad sectors.
+    pub(crate) fn make_unreadable(&mut self, name: &str) {
+        self.file(name).unwrap().unreadable = true;
     }
 
     pub(crate) fn delete(&mut self, name: &str) {
@@ -168,6 +176,8 @@ pub(crate) struct World {
     pub ignores_folder_syncs: bool,
     /// Such disks deny it, to show that the simulation would notice.
     pub hides_ignored_syncs: bool,
+    /// Called, with no lock held, before each shard is deleted.
+    pub before_deleting_shard: Option<Arc<dyn Fn() + Send + Sync>>,
     pub changes: u64,
     pub read_bytes: u64,
     files_made: usize,
@@ -226,6 +236,7 @@ impl Machine {
             omitted_sync: None,
             ignores_folder_syncs: false,
             hides_ignored_syncs: false,
+            before_deleting_shard: None,
             changes: 0,
             read_bytes: 0,
             files_made: 0,
@@ -285,6 +296,9 @@ impl Disk for SimDisk {
     fn read(&self, name: &str, offset: u64, out: &mut [u8]) -> io::Result<usize> {
         self.reach()?.read_bytes += out.len() as u64;
         self.look(|medium| {
+            if medium.file(name)?.unreadable {
+                return Err(io::Error::from_raw_os_error(libc::EIO));
+            }
             io::Read::read(&mut medium.file(name)?.bytes.get(offset as usize..).unwrap_or_default(), out)
         })
     }
@@ -333,7 +347,8 @@ impl Disk for SimDisk {
             medium.file(name)?;
             let file = medium.open_file(name)?;
             file.dropped.extend(fails.then_some(file.synced..file.bytes.len()));
-            file.synced = file.bytes.len();
+            let written = file.bytes.len() - std::mem::replace(&mut file.synced, file.bytes.len());
+            medium.largest_sync = medium.largest_sync.max(written);
             if medium.ignores_folder_syncs && !fails {
                 medium.sync_name_of(medium.open[name]);
             }
@@ -373,6 +388,10 @@ impl Disk for SimDisk {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
+        let hook = self.reach()?.before_deleting_shard.clone();
+        if let Some(hook) = hook.filter(|_| name.starts_with("data/")) {
+            hook();
+        }
         self.change(|medium| {
             medium.open.remove(name);
             medium.rename(Naming { name: name.into(), file: None, instead_of: None });

@@ -73,6 +73,21 @@ impl Fs {
         if due { self.free_memory(Need::Reshaping) } else { Ok(()) }
     }
 
+    /// For a long removal, before each page. It checkpoints early, so that users find memory free.
+    pub(super) fn admit_page(&self) -> Result<()> {
+        self.admit(Need::Nothing)?;
+        let state = self.state.read();
+        let is_due = state.tree.uncut_memory() >= state.memory_limit().min(MEMORY_BYTES / 4);
+        drop(state);
+        if is_due
+            && !self.checkpoint_has_just_failed()
+            && let Err(error) = self.checkpoint()
+        {
+            log::debug!("a removal goes on without a checkpoint: {error}");
+        }
+        Ok(())
+    }
+
     /// Writes the changes in memory out, or refuses a change that would add to them without bound.
     pub(super) fn free_memory(&self, need: Need) -> Result<()> {
         let may_overrun = || matches!(need, Need::Nothing) && self.state.read().tree.memory() < MEMORY_BYTES_MAX;

@@ -2,7 +2,6 @@
 
 use super::catalog::PAGE;
 use super::schema::{Ino, Table};
-use super::space::Need;
 use super::{Fs, State};
 use crate::base::error::Result;
 use std::collections::{HashMap, HashSet};
@@ -120,7 +119,7 @@ impl Fs {
                         if spared { Ok(true) } else { state.dismantle(Ino(key.1)) }
                     };
                     loop {
-                        self.admit(Need::Nothing)?;
+                        self.admit_page()?;
                         if self.change(step)? {
                             break;
                         }

@@ -137,11 +137,9 @@ impl Fs {
     }
 
     fn settle(&self) -> Result<()> {
-        let state = self.state.read();
-        if state.fault.is_some() && !state.tree.has_changes() && state.buffers.all().next().is_none() {
+        if self.state.read().fault.is_some() && !self.has_unstored_changes() {
             return Ok(());
         }
-        drop(state);
         // What users did comes first. The rest only tidies, and the next mount can do it too.
         self.sync()?;
         self.forget_all();

@@ -107,7 +107,7 @@ impl Fs {
     pub(super) fn finish_trim(&self, ino: Ino) -> Result<()> {
         while self.view()?.trim_of(ino)?.is_some() {
             waiting::allow()?;
-            self.admit(Need::Nothing)?;
+            self.admit_page()?;
             self.change(|state| state.continue_trim(ino))?;
         }
         Ok(())
@@ -155,7 +155,7 @@ impl Fs {
                 state.may_have_trims = state.has_records(Table::Trim)?;
                 break;
             };
-            self.admit(Need::Nothing)?;
+            self.admit_page()?;
             self.change(|state| state.continue_trim(Ino(key.1)))?;
             next = key.1;
         }

@@ -219,10 +219,6 @@ impl Tree {
         self.weights().map(|weight| weight.records as u64).sum()
     }
 
-    pub(crate) fn has_changes(&self) -> bool {
-        !self.fresh.is_empty() || self.frozen.is_some() || self.rearranged
-    }
-
     /// The size of one copy of all runs.
     pub(crate) fn stored_bytes(&self) -> u64 {
         self.runs.iter().map(|run| run.bytes()).sum()

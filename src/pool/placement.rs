@@ -5,6 +5,7 @@ use super::space::Share;
 use super::{Placement, Policy, Pool, Segment};
 use crate::code::{self, Layout, Spec};
 use crate::disk::Condition;
+use crate::disk::frame::UNIT;
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
@@ -147,7 +148,8 @@ impl Pool {
             let Some(to) = Self::destination(&shares, &roster, segment, &disks, slot, limit) else { continue };
             let neighbours =
                 disks.iter().filter(|&&id| roster.member(id).map(Member::failure_domain) == Some(from.domain)).count();
-            let shard = segment.shard_len(slot);
+            // With less than what it really takes, a small shard would move back and forth for ever.
+            let shard = segment.shard_len(slot).next_multiple_of(UNIT as u64);
             if to.free > shard + if neighbours > limit { shard } else { from.free + shard / 2 } {
                 disks[slot] = to.id;
                 moves.push((slot, to.id));

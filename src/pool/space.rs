@@ -17,7 +17,7 @@ const JOURNAL_BYTES: u64 = 16 << 20;
 const INODES_KEPT: u64 = 16;
 /// Where inodes are scarce, shards grow so that these run out no sooner than the bytes, but only to
 /// this fraction of the disk.
-const SHARDS_PER_SCARCE_DISK_MIN: u64 = 32;
+const SHARDS_PER_SCARCE_DISK_MIN: u64 = 20;
 /// One part in this many of the pool is never promised to files, so that the cleaner can gain.
 const SLACK_PARTS: u64 = 64;
 /// A record is stored once on a mirror, and every disk keeps room for two more copies.
@@ -49,7 +49,8 @@ impl Sizes {
         let block = u64::from(policy.block);
         let per_inode =
             |share: &Share<'_>| Some(share.total / share.inodes?.total.saturating_sub(2 * INODES_KEPT).max(1));
-        let scarce = shares.iter().filter_map(per_inode).max().unwrap_or(0);
+        // A quarter more, since a commit can end a segment early.
+        let scarce = shares.iter().filter_map(per_inode).max().unwrap_or(0) / 4 * 5;
         let mut wanted = grain.min(SHARD_BYTES.max(block));
         if scarce > wanted {
             wanted = wanted.max(scarce.next_multiple_of(block).min(smallest / SHARDS_PER_SCARCE_DISK_MIN));
@@ -119,8 +120,8 @@ impl Pool {
                     space.inodes.map(|inodes| Inodes { free: each(inodes.free), total: each(inodes.total) });
             }
         }
-        // Each shard takes an inode.
-        let shard = Sizes::of(&shares, &self.policy()).shard;
+        // Each shard takes an inode, and some are not full.
+        let shard = Sizes::of(&shares, &self.policy()).shard / 8 * 7;
         for share in &mut shares {
             if let Some(inodes) = share.inodes {
                 share.free = share.free.min(inodes.free.saturating_sub(INODES_KEPT).saturating_mul(shard));

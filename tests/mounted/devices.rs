@@ -1,8 +1,7 @@
 //! One device under several names: its space is counted once, and its directories are warned of.
 
 use crate::harness::*;
-use std::fs::{self, File, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 struct Made {
@@ -37,23 +36,6 @@ fn folders(parent: &Path, prefix: &str) -> Vec<PathBuf> {
 fn image(name: &str, mebibytes: usize) -> PathBuf {
     File::create(scratch(name)).unwrap().set_len((mebibytes * MIB) as u64).unwrap();
     scratch(name)
-}
-
-/// sshfs, joined by a pipe to an sftp-server of its own.
-fn sshfs(served: &Path, point: &Path) {
-    let places = ["/usr/lib/openssh", "/usr/libexec/openssh", "/usr/lib/ssh"];
-    let server = places.iter().map(|place| Path::new(place).join("sftp-server")).find(|path| path.exists());
-    let server = server.expect("this test needs sftp-server: apt-get install openssh-sftp-server");
-    let command = scratch("ssh");
-    if !command.exists() {
-        fs::write(&command, format!("#!/bin/sh\nexec {}\n", server.display())).unwrap();
-        fs::set_permissions(&command, Permissions::from_mode(0o755)).unwrap();
-    }
-    let options = format!("ssh_command={},dir_cache=no", command.display());
-    let source = format!("localhost:{}", served.display());
-    // The server inherits its standard error, so a pipe there would never close.
-    let log = File::create(scratch("sshfs-log")).unwrap();
-    assert!(program("sshfs").args(["-o", &options, &source]).arg(point).stderr(log).status().unwrap().success());
 }
 
 #[test]
@@ -136,7 +118,7 @@ fn sshfs_mounts_share_space_just_if_their_filesystem_is_one_as_root() {
         drives.iter().for_each(|drive| tmpfs(drive, 100));
         let over_sshfs = |served: &[PathBuf], prefix: &str| {
             let points = directories(prefix, served.len());
-            served.iter().zip(&points).for_each(|(served, point)| sshfs(served, point));
+            served.iter().zip(&points).for_each(|(served, point)| _ = Remote::new(served, point));
             points
         };
         let apart = try_pool(&drives);

@@ -210,10 +210,7 @@ impl Twins {
     fn new() -> Self {
         require_root();
         require_mounts();
-        let (image, ext4) = (scratch("ext4.img"), directories("ext4", 1).remove(0));
-        File::create(&image).unwrap().set_len(256 * MIB as u64).unwrap();
-        program("mkfs.ext4").args(["-q", "-b", "4096"]).arg(&image).succeeds();
-        program("mount").args(["-o", "loop"]).args([&image, &ext4]).succeeds();
+        let ext4 = Volume::new("ext4", &["ext4", "-b", "4096"], 256).point;
         let pool = Pool::created(3, &[]);
         pool.mount_with("allow_other");
         let roots = [ext4, pool.mountpoint.clone()];

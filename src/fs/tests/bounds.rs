@@ -1,10 +1,14 @@
 //! Work that must go in pages, and threads that must not wait.
 
-use super::{Setup, faults, get, open, pattern, put};
+use super::{Setup, attach, faults, get, open, pattern, put};
 use crate::base::waiting;
+use crate::disk::Rack;
 use crate::disk::sim::{Fault, Machine};
 use crate::fs::{Allocation, Fs, Ino, Update, Writing};
+use crate::pool::{Options, Pool};
+use crossbeam::channel::unbounded;
 use std::sync::Arc;
+use std::time::Duration;
 
 const EXTENTS: u64 = 20_000;
 
@@ -115,4 +119,28 @@ fn a_thread_that_may_not_wait_touches_no_disk() {
     assert!(waiting::attempt(|| resize(&fs, ino, 0)).is_none());
     assert!(get(&fs, b"image").unwrap() == bytes);
     assert_eq!(waiting::attempt(|| fs.write(ino, 0, &pattern(1, 2), Writing::default())), Some(Ok(2)));
+}
+
+#[test]
+fn writes_and_commits_do_not_wait_for_shards_that_are_being_deleted() {
+    let (machine, fs) = Setup::new("groups:1x2", 0, 3).create(1);
+    put(&fs, Ino::ROOT, b"old", &pattern(1, 4 << 20)).and_then(|_| fs.close()).unwrap();
+    let rack = Rack::new(Duration::from_secs(600)).unwrap();
+    (0..3).for_each(|index| _ = attach(&machine, &rack, index));
+    let fs = Fs::open(&Pool::open(rack, Options::default()).unwrap()).unwrap();
+    let ((began, has_begun), (release, released)) = (unbounded(), unbounded::<()>());
+    machine.world().before_deleting_shard = Some(Arc::new(move || {
+        let _ = began.send(());
+        let _ = released.recv();
+    }));
+    fs.remove(Ino::ROOT, b"old", false).and_then(|()| fs.remove_orphans()).unwrap();
+    let (done, is_done) = unbounded();
+    std::thread::scope(|scope| {
+        scope.spawn(|| fs.reap().unwrap());
+        has_begun.recv().unwrap();
+        scope.spawn(|| done.send(put(&fs, Ino::ROOT, b"new", &pattern(2, 1 << 20)).and_then(|_| fs.sync())));
+        let outcome = is_done.recv_timeout(Duration::from_secs(60));
+        drop(release);
+        assert_eq!(outcome, Ok(Ok(())));
+    });
 }

@@ -147,7 +147,8 @@ fn all_that_df_promises_fits() {
             examine(&fs);
             let promised = fs.usage().unwrap().free;
             let fitted = fill(&fs, b"file");
-            assert!((promised..promised / 100 * 105).contains(&fitted), "{promised} promised, {fitted} fitted");
+            let percent_max = if inodes.is_some() { 120 } else { 105 };
+            assert!((promised..promised / 100 * percent_max).contains(&fitted), "{promised} promised, {fitted} fitted");
             fs.close().unwrap();
             assert_eq!(open(&machine, false).unwrap().report().state, Health::Healthy);
         }

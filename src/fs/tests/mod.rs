@@ -1,5 +1,6 @@
 //! Tests of the filesystem on simulated disks, without mounting and without threads.
 
+mod blame;
 mod bounds;
 mod fixtures;
 mod full;

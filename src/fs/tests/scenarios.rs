@@ -303,3 +303,15 @@ fn data_that_finds_no_room_is_named_and_removing_it_lets_commits_go_on() {
     fs.remove(Ino::ROOT, b"waiting", false).and_then(|()| fs.remove_orphans()).and_then(|()| fs.commit()).unwrap();
     assert!(fs.report().commit_failure.is_none() && get(&fs, b"file").unwrap() == bytes);
 }
+
+#[test]
+fn a_rebalance_of_tiny_shards_moves_each_about_once() {
+    let (machine, fs) = Setup::new("groups:1x1", 0, 2).create(1);
+    for number in 0..41 {
+        put(&fs, Ino::ROOT, &[b'0' + number], b"x").and_then(|_| fs.flush_all()).unwrap();
+    }
+    let ticket = fs.add_disks(&[new_disk(&machine, &fs), new_disk(&machine, &fs), new_disk(&machine, &fs)]).unwrap();
+    fs.mend_round().unwrap();
+    let moved = fs.outcome(ticket).unwrap().shards;
+    assert!((41..2 * 41 + 20).contains(&moved), "{moved}");
+}

@@ -67,7 +67,7 @@ impl Fs {
         if threshold == 0 || self.upkeep.cleaned.lock().is_some_and(|(seen, tried)| seen == events && tried >= urge) {
             return Ok(false);
         }
-        let mut victims = self.find_victims(threshold, urge.small_bytes(segment_bytes))?.into_iter().peekable();
+        let mut victims = self.find_victims(threshold, urge, segment_bytes)?.into_iter().peekable();
         let mut freed = false;
         while let Some((first, mut live)) = victims.next() {
             let mut batch = vec![first];
@@ -93,7 +93,9 @@ impl Fs {
     }
 
     /// The segments to clean with their live bytes, the emptiest first.
-    fn find_victims(&self, threshold: u64, small_bytes: u64) -> Result<Vec<(SegmentId, u64)>> {
+    fn find_victims(&self, threshold: u64, urge: Urge, segment_bytes: u64) -> Result<Vec<(SegmentId, u64)>> {
+        let small_bytes = urge.small_bytes(segment_bytes);
+        let small_to_merge = if urge >= Urge::Tight { 2 } else { SMALL_TO_MERGE };
         let (mut victims, mut small) = (Vec::new(), Vec::new());
         self.each_segment(0, |segment| {
             let live = self.state.read().usage(segment.id)?;
@@ -112,7 +114,7 @@ impl Fs {
             }
             Ok(!self.is_stopping())
         })?;
-        if small.len() >= SMALL_TO_MERGE || victims.iter().any(|&(_, _, live)| live > 0) {
+        if small.len() >= small_to_merge || victims.iter().any(|&(_, _, live)| live > 0) {
             victims.append(&mut small);
         }
         victims.sort_unstable();

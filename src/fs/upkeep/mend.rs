@@ -15,6 +15,8 @@ use std::time::{Duration, Instant};
 
 /// Work that could not be done is tried again after this long, or when a disk comes online.
 const RETRY_AFTER: Duration = Duration::from_secs(60);
+/// Free space never stands still, so a rebalance could otherwise chase it without end.
+const BALANCING_PASSES_MAX: u32 = 6;
 const DAMAGED_FILES_MAX: usize = 100_000;
 
 impl Fs {
@@ -122,7 +124,9 @@ impl Fs {
         self.flush_until(|buffers| {
             buffers.sealed.iter().all(|buffer| buffer.claim.is_none_or(|file| !placed.contains(&file)))
         })?;
+        let mut balancing_passes = 0;
         while let Some(name) = self.mending_due() {
+            balancing_passes += u32::from(name == "rebalance");
             let before = findings.shards;
             findings.unmended = 0;
             if !self.mend_pass(name, findings, news)? {
@@ -134,7 +138,7 @@ impl Fs {
                 return Ok(false);
             }
             let stalled = findings.shards == before;
-            if stalled && self.is_balancing() {
+            if (stalled || balancing_passes >= BALANCING_PASSES_MAX) && self.is_balancing() {
                 self.record(|state| state.tree.delete(Setting::Balance.key()));
             }
             let retired = self.pool.retire_emptied();

@@ -17,6 +17,8 @@ pub fn batchfs(subcommand: &str) -> Command {
 pub fn program(name: &str) -> Command {
     let package = match name {
         "fusermount3" => "fuse3",
+        "mkfs.xfs" | "xfs_io" => "xfsprogs",
+        "kill" => "procps",
         "diff" => "diffutils",
         "umount" => "mount",
         "mkfs.ext4" => "e2fsprogs",

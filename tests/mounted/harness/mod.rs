@@ -1,11 +1,13 @@
 //! What the tests share. Each test body runs in [`sandbox`], which is also what cleans up.
 
+mod backing;
 mod command;
 mod files;
 mod pool;
 mod sandbox;
 mod system;
 
+pub use backing::{Remote, Volume};
 pub use command::{BATCHFS, Outcome, Run, batchfs, program};
 pub use files::{Sample, assert_same, disk_use, empty, files_under, noise, snapshot};
 pub use pool::{Pool, directories, number};

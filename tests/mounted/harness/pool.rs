@@ -157,6 +157,13 @@ impl Pool {
         disks.map(|disk| number(&disk[counter])).sum()
     }
 
+    /// The errors of all kinds, on all disks.
+    pub fn errors(&self) -> usize {
+        let status = self.status();
+        let disks = status["disks"].as_array().unwrap().iter();
+        disks.flat_map(|disk| disk["errors"].as_object().unwrap().values()).map(number).sum()
+    }
+
     /// Waits until no job runs and no redundancy is missing.
     #[track_caller]
     pub fn wait_until_healthy(&self) {
