@@ -1,6 +1,6 @@
 //! One entry point for each parser of stored or typed bytes. None may panic or exhaust memory.
 //!
-//! `fuzz/` drives them by coverage; the test below drives them with damaged samples. Checksums are
+//! `fuzz/` disks them by coverage; the test below disks them with damaged samples. Checksums are
 //! stepped over where there are any, or no input would reach the parser behind them.
 
 use crate::code::{Code, Layout, Spec};
@@ -12,13 +12,13 @@ use crate::meta::node::Node;
 use crate::pool::label::Label;
 use crate::pool::lease::Lease;
 use crate::pool::segment::SegmentRecord;
-use crate::pool::{LayoutId, PoolId, Segment, SegmentId, Shape, Tally};
+use crate::pool::{LayoutId, PoolId, Segment, SegmentId, Shape, Totals};
 use std::sync::{Arc, LazyLock};
 
 /// A label, with and without its checksum.
 pub fn label(bytes: &[u8]) {
     if let Ok(label) = Label::from_bytes(bytes).or_else(|_| Label::from_body(bytes)) {
-        label.roster.crowding(16);
+        label.membership.crowding(16);
         assert_eq!(Label::from_bytes(&label.to_bytes()), Ok(label));
     }
 }
@@ -62,13 +62,13 @@ pub fn record(bytes: &[u8]) {
     let _ = postcard::from_bytes::<Inode>(bytes).map(|inode| std::time::SystemTime::from(inode.mtime));
     let _ = postcard::from_bytes::<(Named<Link>, ExtentRecord)>(bytes);
     let _ = postcard::from_bytes::<(Config, Counters)>(bytes);
-    let _ = postcard::from_bytes::<Tally>(bytes);
+    let _ = postcard::from_bytes::<Totals>(bytes);
     let _ = Acl::parse(bytes.to_vec());
     let record = postcard::from_bytes::<SegmentRecord>(bytes).ok();
     if let Some(segment) =
         record.and_then(|record| Segment::new(SegmentId(0), record, Arc::clone(&SHAPE)).ok()).map(Arc::new)
     {
-        Tally::default().add(&segment);
+        Totals::default().add(&segment);
         let pieces = segment.pieces(0..segment.record.len).expect("a segment holds its own length");
         assert!(pieces.iter().all(|piece| piece.role < 2 && piece.rows.end <= segment.role_units() * 4096));
     }
@@ -87,7 +87,7 @@ mod tests {
     use super::*;
     use crate::base::error::encode;
     use crate::meta::Key;
-    use crate::pool::{DiskId, FileId};
+    use crate::pool::{DiskId, ShardSetId};
 
     fn damage(sample: &[u8], rng: &mut fastrand::Rng) -> Vec<u8> {
         let mut bytes = sample.to_vec();
@@ -110,7 +110,7 @@ mod tests {
         let change = (Key(8, 1, 0, 0), Some(serde_bytes::Bytes::new(b"value")));
         let disks = (0..4).map(DiskId).collect();
         let segment = SegmentRecord {
-            file: FileId(1),
+            shard_set: ShardSetId(1),
             layout: LayoutId(0),
             len: 100_000,
             block: 16384,

@@ -3,7 +3,7 @@
 //! Such a thread tries an operation with waiting forbidden. Every place that could wait asks
 //! [`allow`] first, so the operation fails before it blocks, and is then done again on a worker.
 
-use super::error::{Error, Result};
+use super::error::{Error, Kind, Result};
 use std::cell::Cell;
 
 thread_local! {
@@ -30,7 +30,7 @@ pub(crate) fn allow() -> Result<()> {
 }
 
 pub(crate) fn refusal() -> Error {
-    Error::code(libc::EWOULDBLOCK)
+    Error::from(Kind::WouldWait)
 }
 
 pub(crate) fn is_refusal(error: &Error) -> bool {

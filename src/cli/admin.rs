@@ -11,7 +11,7 @@ use crate::base::text::{count, duration, size};
 use crate::code::Spec;
 use crate::control::client::{Client, is_dead, unexpected};
 use crate::control::{DiskName, Preview, Request, Response};
-use crate::fs::upkeep::jobs::{self, Ticket};
+use crate::fs::maintenance::jobs::{self, Ticket};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;

@@ -8,7 +8,7 @@ use crate::base::error::{Error, Result};
 use crate::base::text::{count, parse_size, shown, size};
 use crate::code::{Layout, Spec};
 use crate::control::Joining;
-use crate::disk::Rack;
+use crate::disk::DiskSet;
 use crate::fs::{BLOCK_DEFAULT, Blueprint, Fs};
 use crate::pool::outlook::{domain_tolerance, flags};
 use crate::pool::paths::{self, Sites};
@@ -70,9 +70,9 @@ fn domain_sizes(joining: &[Joining]) -> Vec<usize> {
 
 pub(super) fn run(args: &Args) -> Result<()> {
     let Listed { joining, mut warnings } = args.disks.list()?;
-    let rack = Rack::new(DISK_TIMEOUT)?;
-    let drives = rack.insert_directories(&joining.iter().map(|disk| disk.path.clone().into()).collect::<Vec<_>>());
-    let places = paths::resolve(&drives).into_iter().collect::<Result<Vec<_>>>()?;
+    let disk_set = DiskSet::new(DISK_TIMEOUT)?;
+    let queues = disk_set.insert_directories(&joining.iter().map(|disk| disk.path.clone().into()).collect::<Vec<_>>());
+    let places = paths::resolve(&queues).into_iter().collect::<Result<Vec<_>>>()?;
     paths::check_apart(&places, None)?;
 
     let domain_sizes = domain_sizes(&joining);
@@ -85,17 +85,17 @@ pub(super) fn run(args: &Args) -> Result<()> {
     if !unnamed.is_empty() && unnamed.len() < joining.len() {
         warnings.push(paths::unnamed_domain_warning(&unnamed));
     }
-    warnings.extend(Sites::of(&drives, &[]).bare_mountpoint_warnings());
+    warnings.extend(Sites::of(&queues, &[]).bare_mountpoint_warnings());
     warnings.extend(needless_mds_warning(args, &layout, &domain_sizes));
     args.consent.obtain(&warnings)?;
 
-    let newcomers: Vec<_> = drives
+    let newcomers: Vec<_> = queues
         .iter()
         .cloned()
         .zip(&joining)
-        .map(|(drive, disk)| Newcomer { drive, domain: disk.domain.clone() })
+        .map(|(queue, disk)| Newcomer { queue, domain: disk.domain.clone() })
         .collect();
-    let pool = Pool::create(rack, &newcomers)?;
+    let pool = Pool::create(disk_set, &newcomers)?;
     let fs = Fs::create(
         &pool,
         Blueprint { layout: layout.clone(), placement, block: args.block_size.unwrap_or(BLOCK_DEFAULT) },
@@ -103,7 +103,7 @@ pub(super) fn run(args: &Args) -> Result<()> {
     let report = fs.report();
     let narrower = roomier_layout(&pool, &layout, placement, &domain_sizes);
     // Only now is it known which remote directories share a filesystem.
-    let shared_devices = Sites::of(&drives, &[]).shared_device_warnings();
+    let shared_devices = Sites::of(&queues, &[]).shared_device_warnings();
     fs.close()?;
 
     for warning in shared_devices {
@@ -179,14 +179,14 @@ fn describe(layout: &Layout) -> String {
 /// The narrower default that holds the most, if that is clearly more. One that survives as many
 /// losses is preferred to a larger one that does not.
 fn roomier_layout(pool: &Pool, chosen: &Layout, placement: Placement, domain_sizes: &[usize]) -> Option<(Layout, u64)> {
-    let roster = pool.roster();
-    let present = pool.capacity_for(&roster, chosen, placement);
+    let membership = pool.membership();
+    let present = pool.capacity_for(&membership, chosen, placement);
     let per_byte = |layout: &Layout| layout.code.blocks() as f64 / layout.code.data_blocks() as f64;
     let candidates = (2..chosen.width.min(50)).filter_map(|width| Layout::choose(None, None, width).ok());
     let must_survive_a_domain = domain_tolerance(chosen, domain_sizes) > 0;
     let sized = candidates
         .filter(|layout| !must_survive_a_domain || domain_tolerance(layout, domain_sizes) > 0)
-        .map(|layout| (pool.capacity_for(&roster, &layout, placement), layout));
+        .map(|layout| (pool.capacity_for(&membership, &layout, placement), layout));
     // A code with a better rate holds more on any disks. That is not what is meant here.
     let gains = |(bytes, layout): &(u64, Layout)| {
         *bytes > present + present / 10 && *bytes as f64 * per_byte(layout) > 1.1 * present as f64 * per_byte(chosen)

@@ -6,7 +6,7 @@ use super::options::Options;
 use super::output::complain;
 use super::source::Source;
 use super::{automount, late_disks, mount};
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Kind, Result};
 use crate::base::sys;
 use crate::base::text::shown;
 use crate::control::Response;
@@ -53,7 +53,7 @@ impl Verdict {
     pub(super) fn of<T>(outcome: &Result<T>) -> Self {
         match outcome {
             Ok(_) => Self::Done,
-            Err(error) if matches!(error.errno(), libc::EACCES | libc::EPERM) => Self::Denied,
+            Err(error) if error.kind() == Kind::PermissionDenied => Self::Denied,
             Err(_) => Self::Failed,
         }
     }
@@ -193,7 +193,7 @@ impl Daemon {
             });
             let obeying = Arc::clone(&controls);
             server.orders.direct_to(move |order| obeying.obey(order));
-            fs.start_upkeep()?;
+            fs.start_maintenance()?;
             let session = fuse::mount(&fs, &mountpoint, &server.source, &fuse_options)?;
             std::thread::Builder::new()
                 .name("session".into())

@@ -4,7 +4,7 @@ use super::daemon::{self, Mode, Verdict};
 use super::options::Options;
 use super::output::{complain, say};
 use super::source::{Patience, Source};
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Kind, Result};
 use crate::base::mounts;
 use crate::base::text::{printable, shown};
 use crate::control::Request;
@@ -158,10 +158,7 @@ fn pool_at(mountpoint: &Path) -> Result<Option<table::Mount>> {
 
 fn occupied(by: &str, mountpoint: &Path) -> Error {
     let point = shown(mountpoint);
-    Error::new(
-        libc::EBUSY,
-        format!("{by} is already mounted on {point}; unmount it first, or mount the pool elsewhere"),
-    )
+    Error::new(Kind::Busy, format!("{by} is already mounted on {point}; unmount it first, or mount the pool elsewhere"))
 }
 
 /// Fails with EBUSY if the directories are another pool's, and otherwise if there is no telling.
@@ -193,7 +190,7 @@ fn require_same_pool(mount: &table::Mount, typed: &OsStr, source: &Source, patie
 fn remount(mount: &table::Mount, args: &Args, source: &Source, options: &Options) -> Result<()> {
     // A pool whose disks are all out of reach can still be made read-only.
     match require_same_pool(mount, &args.source, source, Duration::from_secs(1)) {
-        Err(error) if error.errno() == libc::EBUSY => return Err(error),
+        Err(error) if error.kind() == Kind::Busy => return Err(error),
         _ => {}
     }
     let mut client = Client::connect(mount)?;

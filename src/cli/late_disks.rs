@@ -31,7 +31,7 @@ pub(super) fn watch(source: Source, pool: &Arc<Pool>, mountpoint: &Path) -> Resu
 /// Hands the monitor each new match that is marked as an absent member. The monitor reads its
 /// labels, and decides whether it may come back.
 fn offer_arrivals(source: &Source, pool: &Pool, mountpoint: &Path) {
-    let watched = || pool.rack.drives().iter().map(|drive| drive.path.clone()).collect::<Vec<PathBuf>>();
+    let watched = || pool.disk_set.queues().iter().map(|queue| queue.path.clone()).collect::<Vec<PathBuf>>();
     let mut avoided = watched();
     avoided.push(mountpoint.to_owned());
     let candidates = source.list(PATIENCE, &avoided).candidates;
@@ -42,7 +42,7 @@ fn offer_arrivals(source: &Source, pool: &Pool, mountpoint: &Path) {
         if let Some(arrival) = arrival
             && !watched().contains(&arrival.path)
         {
-            pool.rack.insert_directories(std::slice::from_ref(&arrival.path));
+            pool.disk_set.insert_directories(std::slice::from_ref(&arrival.path));
         }
     }
 }

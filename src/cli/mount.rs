@@ -4,14 +4,14 @@ use super::Outcome;
 use super::daemon::{self, Mode, Verdict};
 use super::options::{self, Options};
 use super::source::{Patience, Source};
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Kind, Result};
 use crate::base::sys;
 use crate::base::text::{count, shown};
 use crate::control::Request;
 use crate::control::client::{Client, is_dead};
 use crate::control::order::Order;
 use crate::control::server::source_prefix;
-use crate::disk::Rack;
+use crate::disk::DiskSet;
 use crate::fs::Fs;
 use crate::fuse::{self, table};
 use crate::pool::{self, Pool, PoolId, paths};
@@ -66,7 +66,7 @@ pub(super) fn prepare_mountpoint(mountpoint: &Path) -> Result<PathBuf> {
             }
             _ => {
                 return Err(Error::new(
-                    libc::EBUSY,
+                    Kind::Busy,
                     format!("a pool is already mounted on {}; unmount it first", shown(&mount.point)),
                 ));
             }
@@ -91,33 +91,33 @@ pub(super) fn prepare_mountpoint(mountpoint: &Path) -> Result<PathBuf> {
 /// Whether disks that are still to come could put an error right. Root is shut out of nothing but
 /// other users' FUSE mounts, which a glob may match by chance.
 fn may_pass(error: &Error) -> bool {
-    error.errno() == libc::ENODEV || (error.errno() == libc::EACCES && sys::identity().0 == 0)
+    error.kind() == Kind::NoPool || (error.kind() == Kind::PermissionDenied && sys::identity().0 == 0)
 }
 
-/// The directories as drives, once all members are among them or the time for late ones is up.
-fn gather(source: &Source, mountpoint: Option<&Path>, options: &Options) -> Result<(Arc<Rack>, PoolId)> {
+/// The directories as disks, once all members are among them or the time for late ones is up.
+fn gather(source: &Source, mountpoint: Option<&Path>, options: &Options) -> Result<(Arc<DiskSet>, PoolId)> {
     let wait = options.wait.unwrap_or_default();
     let deadline = Instant::now() + wait;
-    // A match that is slow to answer is kept, and its drive decides whether it has hung.
+    // A match that is slow to answer is kept, and its disk decides whether it has hung.
     let patience = Patience { listing: options.disk_timeout, marker: Duration::from_millis(500) };
     let avoided = Vec::from_iter(mountpoint.map(Path::to_owned));
     let mut told = false;
     loop {
         let listing = source.list(patience, &avoided);
         let directories: Vec<_> = listing.candidates.into_iter().map(|candidate| candidate.path).collect();
-        let rack = Rack::new(options.disk_timeout)?;
-        let drives = rack.insert_directories(&directories);
-        let places: Vec<_> = paths::resolve(&drives).into_iter().flatten().collect();
+        let disk_set = DiskSet::new(options.disk_timeout)?;
+        let queues = disk_set.insert_directories(&directories);
+        let places: Vec<_> = paths::resolve(&queues).into_iter().flatten().collect();
         paths::check_apart(&places, mountpoint)?;
-        let found = pool::missing_members(&drives).map_err(|error| match listing.unlisted.first() {
-            Some(cause) if error.errno() == libc::ENODEV => pool::unreachable(cause),
+        let found = pool::missing_members(&queues).map_err(|error| match listing.unlisted.first() {
+            Some(cause) if error.kind() == Kind::NoPool => pool::unreachable(cause),
             _ => error,
         });
         let late = match found {
-            Ok((id, 0)) => return Ok((rack, id)),
+            Ok((id, 0)) => return Ok((disk_set, id)),
             Ok((id, _)) if Instant::now() >= deadline => {
                 listing.unlisted.iter().for_each(|cause| log::warn!("{cause}"));
-                return Ok((rack, id));
+                return Ok((disk_set, id));
             }
             Ok((_, missing)) => count(missing, "late disk"),
             Err(error) if may_pass(&error) && Instant::now() < deadline => "the disks".into(),
@@ -133,12 +133,12 @@ fn gather(source: &Source, mountpoint: Option<&Path>, options: &Options) -> Resu
 
 /// Opens the filesystem, waiting for a daemon that was unmounted and is still flushing.
 pub(super) fn open(source: &Source, mountpoint: Option<&Path>, options: &Options) -> Result<Arc<Fs>> {
-    let (rack, id) = gather(source, mountpoint, options)?;
+    let (disk_set, id) = gather(source, mountpoint, options)?;
     let started = Instant::now();
     let mut next_look = started + HANDOVER_QUIET;
     let mut told = None;
     loop {
-        let error = match Pool::open(Arc::clone(&rack), options.pool).and_then(|pool| Fs::open(&pool)) {
+        let error = match Pool::open(Arc::clone(&disk_set), options.pool).and_then(|pool| Fs::open(&pool)) {
             Err(error) if pool::is_busy(&error) => error,
             opened => return opened,
         };
@@ -147,7 +147,7 @@ pub(super) fn open(source: &Source, mountpoint: Option<&Path>, options: &Options
         };
         if let Some(mount) = table::all().into_iter().find(serving) {
             return Err(Error::new(
-                libc::EBUSY,
+                Kind::Busy,
                 format!("the pool is already mounted on {}; unmount it first", shown(&mount.point)),
             ));
         }
@@ -175,5 +175,5 @@ fn held_changes(pool: PoolId) -> Option<Error> {
     let mut of_pool = names.filter(|name| name.starts_with(&source_prefix(pool)));
     let mut client = of_pool.find_map(|name| Client::to_socket(name, HANDOVER_QUIET))?;
     let cause = client.ask(&Request::Order(Order::ReportHolding)).err().filter(|error| !is_dead(error))?;
-    Some(Error::new(libc::EBUSY, format!("an earlier daemon still has the pool. {cause}")))
+    Some(Error::new(Kind::Busy, format!("an earlier daemon still has the pool. {cause}")))
 }

@@ -5,7 +5,7 @@
 
 use super::create::absolute;
 use super::options::split_paths;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Kind, Result};
 use crate::base::expand;
 use crate::base::text::shown;
 use crate::base::workers::Workers;
@@ -181,10 +181,10 @@ impl Source {
     }
 
     fn assemble(&self, outcomes: BTreeMap<Visit, Result<Option<Marker>>>) -> Listing {
-        let is_absent = |error: &Error| matches!(error.errno(), libc::ENOENT | libc::ENOTDIR);
+        let is_absent = |error: &Error| error.kind() == Kind::NotFound;
         let mut listing = Listing::default();
         for (index, item) in self.items.iter().enumerate() {
-            let mut literal = Candidate { path: item.literal.clone(), marker: Err(Error::code(libc::ENOENT)) };
+            let mut literal = Candidate { path: item.literal.clone(), marker: Err(Error::from(Kind::NotFound)) };
             let (mut matches, mut unlisted) = (Vec::new(), Vec::new());
             for (visit, outcome) in outcomes.iter().filter(|(visit, _)| visit.item == index) {
                 match (visit.purpose, outcome) {
@@ -231,7 +231,7 @@ impl Walk<'_> {
         if self.outcomes.contains_key(&visit) {
             return;
         }
-        self.outcomes.insert(visit.clone(), Err(Error::new(libc::ETIMEDOUT, "it does not answer")));
+        self.outcomes.insert(visit.clone(), Err(Error::new(Kind::Io, "it does not answer")));
         let is_new = self.source.under_way.lock().insert(visit.clone());
         if !is_new {
             return;
@@ -254,7 +254,7 @@ impl Walk<'_> {
             }
             (Ok(names), _) => Ok(marker_among(&names)),
             // A name that cannot exist is as good as one that does not.
-            (Err(error), _) if error.kind() == ErrorKind::InvalidFilename => Err(Error::code(libc::ENOENT)),
+            (Err(error), _) if error.kind() == ErrorKind::InvalidFilename => Err(Error::from(Kind::NotFound)),
             (Err(error), _) => Err(error.into()),
         };
         self.outcomes.insert(visit, outcome);

@@ -5,8 +5,8 @@ use super::{EXIT_DEGRADED, EXIT_FAILED, Outcome};
 use crate::base::text::{count, duration, size};
 use crate::control::Status;
 use crate::control::client::Client;
+use crate::fs::maintenance::jobs::Progress;
 use crate::fs::report::{DiskReport, Health, LayoutReport};
-use crate::fs::upkeep::jobs::Progress;
 use std::path::PathBuf;
 use std::process::ExitCode;
 

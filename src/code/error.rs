@@ -60,7 +60,7 @@ pub enum Error {
     #[error(
         "too few disks for the code {spec}: folded onto {disks} it cannot be sure to survive the \
          loss of one; it needs {unfolded} disks unfolded, {}",
-        advice(*mending_mds)
+        advice(*repair_mds)
     )]
     #[non_exhaustive]
     TooFewDisks {
@@ -71,7 +71,7 @@ pub enum Error {
         /// The number of disks that hold one block each.
         unfolded: usize,
         /// A number of MDS parities with which the given disks would do, if there is one.
-        mending_mds: Option<usize>,
+        repair_mds: Option<usize>,
     },
 
     /// The stored form of a layout is not one that this version wrote.
@@ -83,10 +83,10 @@ pub enum Error {
     },
 }
 
-fn advice(mending_mds: Option<usize>) -> String {
-    match mending_mds {
-        Some(1) => "or 1 MDS parity would mend it (--mds 1)".to_owned(),
-        Some(mds) => format!("or {mds} MDS parities would mend it (--mds {mds})"),
-        None => format!("and not even {MDS_PARITIES_MAX} MDS parities, the limit, would mend it"),
+fn advice(repair_mds: Option<usize>) -> String {
+    match repair_mds {
+        Some(1) => "or 1 MDS parity would repair it (--mds 1)".to_owned(),
+        Some(mds) => format!("or {mds} MDS parities would repair it (--mds {mds})"),
+        None => format!("and not even {MDS_PARITIES_MAX} MDS parities, the limit, would repair it"),
     }
 }

@@ -55,7 +55,7 @@ impl Layout {
             spec: spec.to_string(),
             disks,
             unfolded: code.blocks(),
-            mending_mds: mending_mds(&code, disks),
+            repair_mds: repair_mds(&code, disks),
         };
         if disks < 2 {
             return Err(too_few_disks());
@@ -97,26 +97,26 @@ impl Layout {
 
 /// A number of MDS parities with which `code` survives a loss on `disks` disks, while with one
 /// fewer it does not. Each try is a new folding, hence the bisection.
-fn mending_mds(code: &Code, disks: usize) -> Option<usize> {
+fn repair_mds(code: &Code, disks: usize) -> Option<usize> {
     let survives = |mds| {
         code.with_mds(mds).is_ok_and(|code| {
             let slots = fold::slots(&fold::fold(&code, disks), disks);
             tolerance::measure(&code, &slots, 1).losses > 0
         })
     };
-    let (mut failing, mut mending) = (code.mds_parities(), MDS_PARITIES_MAX);
-    if disks < 2 || !survives(mending) {
+    let (mut failing, mut repair) = (code.mds_parities(), MDS_PARITIES_MAX);
+    if disks < 2 || !survives(repair) {
         return None;
     }
-    while mending - failing > 1 {
-        let middle = failing.midpoint(mending);
+    while repair - failing > 1 {
+        let middle = failing.midpoint(repair);
         if survives(middle) {
-            mending = middle;
+            repair = middle;
         } else {
             failing = middle;
         }
     }
-    Some(mending)
+    Some(repair)
 }
 
 /// One group on up to 8 disks, and beyond that the two-axis grid with the best rate.
@@ -225,7 +225,7 @@ mod tests {
     fn a_layout_that_survives_no_loss_is_refused_with_its_remedy() {
         for (spec, disks, blocks) in [("groups:2x6", 4, 14), ("grid:3x3", 2, 15), ("quadrangle:2,4", 2, 72)] {
             let error = choose(spec, None, disks).unwrap_err();
-            let Error::TooFewDisks { mending_mds: Some(mds), .. } = error else { panic!("{error}") };
+            let Error::TooFewDisks { repair_mds: Some(mds), .. } = error else { panic!("{error}") };
             let message = error.to_string();
             for part in ["too few disks", &format!("{blocks} disks unfolded"), &format!("--mds {mds}")] {
                 assert!(message.contains(part), "{message}");
@@ -234,7 +234,7 @@ mod tests {
             assert!(choose(spec, Some(mds - 1), disks).is_err());
         }
         for (spec, disks) in [("grid:3x3", 0), ("grid:3x3", 1), ("groups:2x100", 2)] {
-            assert!(matches!(choose(spec, None, disks), Err(Error::TooFewDisks { mending_mds: None, .. })));
+            assert!(matches!(choose(spec, None, disks), Err(Error::TooFewDisks { repair_mds: None, .. })));
         }
     }
 }

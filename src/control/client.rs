@@ -1,7 +1,7 @@
 //! The commands' end of the control socket.
 
 use super::{Request, Response, Status, address, receive, send};
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Kind, Result};
 use crate::base::text::{quoted, shown};
 use crate::base::{expand, sys};
 use crate::fuse::table::{self, Mount};
@@ -47,7 +47,7 @@ fn not_mounted(path: &Path) -> Error {
 
 /// Whether an error of [`Client::connect`] means that the daemon is dead.
 pub(crate) fn is_dead(error: &Error) -> bool {
-    error.errno() == libc::ENOTCONN
+    error.kind() == Kind::DaemonGone
 }
 
 impl Client {
@@ -59,7 +59,7 @@ impl Client {
         let point = shown(&mount.point);
         if ![0, mount.owner].contains(&sys::identity().0) {
             return Err(Error::new(
-                libc::EACCES,
+                Kind::PermissionDenied,
                 format!("permission denied: only root and the user who mounted {point} may control it"),
             ));
         }
@@ -76,7 +76,7 @@ impl Client {
             )));
         }
         Err(Error::new(
-            libc::ENOTCONN,
+            Kind::DaemonGone,
             format!("the daemon of {point} is gone; run `batchfs unmount {}` and mount again", quoted(&point)),
         ))
     }
@@ -106,7 +106,7 @@ impl Client {
             Ok(Response::Refused(cause)) => Err(Error::refused(cause)),
             Ok(response) => Ok(response),
             Err(_) => Err(Error::new(
-                libc::ENOTCONN,
+                Kind::DaemonGone,
                 "the pool was unmounted, or its daemon died; a job under way resumes at the next mount",
             )),
         }

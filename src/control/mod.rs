@@ -9,8 +9,8 @@ pub(crate) mod client;
 pub(crate) mod order;
 pub(crate) mod server;
 
+use crate::fs::maintenance::jobs::{Outcome, Progress, Ticket};
 use crate::fs::report::{Location, Report};
-use crate::fs::upkeep::jobs::{Outcome, Progress, Ticket};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;

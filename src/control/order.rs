@@ -1,6 +1,6 @@
 //! Requests that concern the daemon and its mount, where the others concern the pool.
 
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Kind, Result};
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
 use std::sync::OnceLock;
@@ -33,7 +33,7 @@ impl Orders {
     pub(super) fn carry_out(&self, order: Order) -> Result<()> {
         match self.0.get() {
             Some(handler) => handler(order),
-            None => Err(Error::new(libc::EAGAIN, "the daemon is still starting; try again")),
+            None => Err(Error::new(Kind::Busy, "the daemon is still starting; try again")),
         }
     }
 }

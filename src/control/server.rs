@@ -5,7 +5,7 @@ use crate::base::error::{Error, Result};
 use crate::base::sys;
 use crate::base::text::shown;
 use crate::code::Spec;
-use crate::disk::Drive;
+use crate::disk::DiskQueue;
 use crate::fs::{Fs, Ino};
 use crate::pool::paths::{self, Sites};
 use crate::pool::{DiskId, Newcomer, PoolId};
@@ -95,14 +95,14 @@ impl Server {
                 None => started(fs.start_scrub()?),
             },
             Request::Add(joining) => self.with_newcomers(&joining, |newcomers| {
-                let members = self.drives_except(None);
+                let members = self.queues_except(None);
                 let ticket = fs.add_disks(newcomers)?;
                 Ok(Response::Started { ticket, warning: shared_devices(newcomers, &members) })
             })?,
             Request::Replace(old, path) => {
                 let old = self.member(&old)?;
                 self.with_newcomers(&[Joining { path, domain: None }], |newcomers| {
-                    let members = self.drives_except(Some(old));
+                    let members = self.queues_except(Some(old));
                     let ticket = fs.replace_disk(old, newcomers[0].clone())?;
                     Ok(Response::Started { ticket, warning: shared_devices(newcomers, &members) })
                 })?
@@ -149,45 +149,45 @@ impl Server {
         self.with_newcomers(joining, |newcomers| {
             self.fs.check_changeable()?;
             self.fs.pool.check_newcomers(newcomers)?;
-            Ok(Sites::of(&drives_of(newcomers), &self.drives_except(None)).bare_mountpoint_warnings())
+            Ok(Sites::of(&queues_of(newcomers), &self.queues_except(None)).bare_mountpoint_warnings())
         })
     }
 
     /// A warning if these disks make the pool one with both named and unnamed disks, or add to that.
     fn unnamed_domains(&self, joining: &[Joining]) -> Option<String> {
-        let roster = self.fs.pool.roster();
-        let pool_has_domains = roster.staying().any(|member| member.domain.is_some());
+        let membership = self.fs.pool.membership();
+        let pool_has_domains = membership.staying().any(|member| member.domain.is_some());
         let mut unnamed: Vec<_> =
             joining.iter().filter(|disk| disk.domain.is_none()).map(|disk| Path::new(&disk.path)).collect();
         if !pool_has_domains {
             if unnamed.len() == joining.len() {
                 return None;
             }
-            unnamed.extend(roster.staying().map(|member| Path::new(std::ffi::OsStr::from_bytes(&member.path))));
+            unnamed.extend(membership.staying().map(|member| Path::new(std::ffi::OsStr::from_bytes(&member.path))));
         }
         (!unnamed.is_empty()).then(|| paths::unnamed_domain_warning(&unnamed))
     }
 
-    /// The drives of the members that stay, and answer.
-    fn drives_except(&self, left_out: Option<DiskId>) -> Vec<Arc<Drive>> {
-        let roster = self.fs.pool.roster();
-        let members = roster.staying().filter(|member| Some(member.id) != left_out);
-        let drives = members.filter_map(|member| Some(self.fs.pool.seat(member.id)?.drive));
-        drives.filter(|drive| drive.condition().readable()).collect()
+    /// The disks of the members that stay, and answer.
+    fn queues_except(&self, left_out: Option<DiskId>) -> Vec<Arc<DiskQueue>> {
+        let membership = self.fs.pool.membership();
+        let members = membership.staying().filter(|member| Some(member.id) != left_out);
+        let queues = members.filter_map(|member| Some(self.fs.pool.attached(member.id)?.queue));
+        queues.filter(|queue| queue.condition().readable()).collect()
     }
 
     fn member(&self, name: &DiskName) -> Result<DiskId> {
-        let roster = self.fs.pool.roster();
+        let membership = self.fs.pool.membership();
         let path_of = |bytes: &[u8]| PathBuf::from(std::ffi::OsStr::from_bytes(bytes));
         let absolute = Path::new(&name.absolute);
         // A directory that was emptied and taken in again has been two members; the present one is meant.
-        let by_path = roster
+        let by_path = membership
             .members
             .iter()
             .filter(|member| path_of(&member.path) == absolute)
             .max_by_key(|member| member.id)
             .map(|member| member.id);
-        let by_id = || name.typed.to_str()?.parse().ok().map(DiskId).filter(|&id| roster.member(id).is_some());
+        let by_id = || name.typed.to_str()?.parse().ok().map(DiskId).filter(|&id| membership.member(id).is_some());
         let by_real_path = || {
             let real = absolute.canonicalize().ok()?;
             self.places().into_iter().find(|(_, place)| place.real == real).map(|(id, _)| id)
@@ -203,9 +203,16 @@ impl Server {
 
     /// Where the members that answer really are.
     fn places(&self) -> Vec<(DiskId, paths::Place)> {
-        let seats: Vec<_> = self.fs.pool.seats().into_iter().filter(|seat| seat.drive.condition().readable()).collect();
-        let places = paths::resolve(&seats.iter().map(|seat| Arc::clone(&seat.drive)).collect::<Vec<_>>());
-        seats.iter().zip(places).filter_map(|(seat, place)| Some((seat.id, place.ok()?))).collect()
+        let attached_disks: Vec<_> = self
+            .fs
+            .pool
+            .attached_disks()
+            .into_iter()
+            .filter(|attached| attached.queue.condition().readable())
+            .collect();
+        let places =
+            paths::resolve(&attached_disks.iter().map(|attached| Arc::clone(&attached.queue)).collect::<Vec<_>>());
+        attached_disks.iter().zip(places).filter_map(|(attached, place)| Some((attached.id, place.ok()?))).collect()
     }
 
     /// Runs `work` on directories that lie apart from the pool's, and lets go of those it does not admit.
@@ -213,10 +220,10 @@ impl Server {
         let pool = &self.fs.pool;
         // So that a member which was emptied a moment ago is known to be gone.
         pool.examine(std::time::Duration::from_secs(1));
-        let drives =
-            pool.rack.insert_directories(&joining.iter().map(|disk| disk.path.clone().into()).collect::<Vec<_>>());
+        let queues =
+            pool.disk_set.insert_directories(&joining.iter().map(|disk| disk.path.clone().into()).collect::<Vec<_>>());
         let joined = || {
-            let mut places = paths::resolve(&drives).into_iter().collect::<Result<Vec<_>>>()?;
+            let mut places = paths::resolve(&queues).into_iter().collect::<Result<Vec<_>>>()?;
             let members = self.places();
             if let Some(place) = places.iter().find(|place| members.iter().any(|(_, member)| member.real == place.real))
             {
@@ -227,22 +234,23 @@ impl Server {
             }
             places.extend(members.into_iter().map(|(_, place)| place));
             paths::check_apart(&places, Some(&self.mountpoint))?;
-            let newcomers: Vec<_> = drives
+            let newcomers: Vec<_> = queues
                 .iter()
                 .zip(joining)
-                .map(|(drive, disk)| Newcomer { drive: Arc::clone(drive), domain: disk.domain.clone() })
+                .map(|(queue, disk)| Newcomer { queue: Arc::clone(queue), domain: disk.domain.clone() })
                 .collect();
             work(&newcomers)
         };
         let response = joined();
-        let seats = pool.seats();
+        let attached_disks = pool.attached_disks();
         // Directories that were refused, and earlier watchers of those that were taken in.
-        let is_seated = |drive: &Arc<Drive>| seats.iter().any(|seat| Arc::ptr_eq(&seat.drive, drive));
-        let is_spent = |drive: &&Arc<Drive>| {
-            !is_seated(drive)
-                && drives.iter().any(|new| Arc::ptr_eq(new, drive) || (new.path == drive.path && is_seated(new)))
+        let is_attached =
+            |queue: &Arc<DiskQueue>| attached_disks.iter().any(|attached| Arc::ptr_eq(&attached.queue, queue));
+        let is_spent = |queue: &&Arc<DiskQueue>| {
+            !is_attached(queue)
+                && queues.iter().any(|new| Arc::ptr_eq(new, queue) || (new.path == queue.path && is_attached(new)))
         };
-        pool.rack.drives().iter().filter(is_spent).for_each(|drive| pool.eject(drive));
+        pool.disk_set.queues().iter().filter(is_spent).for_each(|queue| pool.eject(queue));
         response
     }
 }
@@ -251,12 +259,12 @@ fn parse_code(code: Option<String>) -> Result<Option<Spec>> {
     code.map(|code| code.parse::<Spec>()).transpose().map_err(|error| Error::refused(error.to_string()))
 }
 
-fn drives_of(newcomers: &[Newcomer]) -> Vec<Arc<Drive>> {
-    newcomers.iter().map(|newcomer| Arc::clone(&newcomer.drive)).collect()
+fn queues_of(newcomers: &[Newcomer]) -> Vec<Arc<DiskQueue>> {
+    newcomers.iter().map(|newcomer| Arc::clone(&newcomer.queue)).collect()
 }
 
 /// One warning a line.
-fn shared_devices(newcomers: &[Newcomer], members: &[Arc<Drive>]) -> Option<String> {
-    let warnings = Sites::of(&drives_of(newcomers), members).shared_device_warnings();
+fn shared_devices(newcomers: &[Newcomer], members: &[Arc<DiskQueue>]) -> Option<String> {
+    let warnings = Sites::of(&queues_of(newcomers), members).shared_device_warnings();
     (!warnings.is_empty()).then(|| warnings.join("\n"))
 }

@@ -6,10 +6,10 @@
 
 pub(crate) mod device;
 mod directory;
-mod drive;
+mod disk_set;
 pub(crate) mod frame;
 mod health;
-mod rack;
+mod queue;
 mod readers;
 mod remote;
 pub(crate) mod reserve;
@@ -19,9 +19,9 @@ pub(crate) mod store;
 mod writer;
 
 pub(crate) use directory::Directory;
-pub(crate) use drive::{Access, Drive, Gauge, Lane, Pending};
+pub(crate) use disk_set::DiskSet;
 pub(crate) use health::{Condition, Errors};
-pub(crate) use rack::Rack;
+pub(crate) use queue::{Access, DiskQueue, Pending, Priority, Statistics};
 
 use std::io;
 

@@ -5,10 +5,10 @@ use super::schema::Table;
 use super::{Fs, State};
 use crate::base::error::{Error, Result};
 use crate::base::waiting;
-use crate::disk::Lane;
+use crate::disk::Priority;
 use crate::disk::frame::UNIT;
 use crate::pool::segment::BYTES_MAX;
-use crate::pool::{Buffer, FileId, SegmentId};
+use crate::pool::{Buffer, SegmentId, ShardSetId};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -31,7 +31,7 @@ pub(super) struct Unwritten {
     /// Less than `STAGED_MAX` on small disks, whose journal is short.
     staged_max: usize,
     /// The name that a thread is storing it under.
-    pub claim: Option<FileId>,
+    pub claim: Option<ShardSetId>,
     pub opened: Instant,
 }
 
@@ -174,13 +174,13 @@ impl Fs {
         };
         let is_dead = state.usage(state.buffers.sealed[index].id)? == 0;
         // A fresh name for each attempt, so that what a failed one left can never be mistaken for it.
-        let file = FileId(self.pool.fresh_id());
+        let file = ShardSetId(self.pool.fresh_id());
         let buffer = &mut state.buffers.sealed[index];
         buffer.claim = Some(file);
         let (id, bytes, len) = (buffer.id, Arc::clone(&buffer.bytes), buffer.len);
         drop(state);
 
-        let stored = (!is_dead).then(|| self.pool.write_segment(id, file, &bytes[..len], Lane::Bulk)).transpose();
+        let stored = (!is_dead).then(|| self.pool.write_segment(id, file, &bytes[..len], Priority::Bulk)).transpose();
         let outcome = self.change(|state| {
             let index = state
                 .buffers

@@ -5,7 +5,7 @@ use super::schema::{Config, Counters, Setting, Table};
 use crate::base::error::{Error, Result};
 use crate::code::Layout;
 use crate::pool::segment::SegmentRecord;
-use crate::pool::{FileId, LayoutId, Policy, Segment, SegmentId, Shape, Tally};
+use crate::pool::{LayoutId, Segment, SegmentId, Settings, Shape, ShardSetId, Totals};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
@@ -23,12 +23,12 @@ impl State {
         })?;
         let config: Config =
             self.tree.get(Setting::Config.key())?.ok_or_else(|| Error::io("the metadata has no settings"))?;
-        self.pool.set_policy(Policy {
+        self.pool.set_settings(Settings {
             shape: self.shape(config.layout)?,
             placement: config.placement,
             block: config.block,
         });
-        self.pool.set_tally(self.tree.get(Setting::Tally.key())?.unwrap_or_default());
+        self.pool.set_totals(self.tree.get(Setting::Totals.key())?.unwrap_or_default());
         self.may_have_reservations = self.tree.get::<u64>(Setting::Reserved.key())?.is_some();
         self.may_have_trims = self.has_records(Table::Trim)?;
         Ok(())
@@ -47,13 +47,15 @@ impl State {
         })
     }
 
-    pub(super) fn adopt_policy(&mut self, policy: Policy) {
-        let shape = &policy.shape;
+    pub(super) fn adopt_settings(&mut self, settings: Settings) {
+        let shape = &settings.shape;
         self.tree.put_bytes(Table::Layout.key(shape.id.0.into(), 0), shape.layout.to_bytes());
-        self.tree
-            .put(Setting::Config.key(), &Config { layout: shape.id, placement: policy.placement, block: policy.block });
+        self.tree.put(
+            Setting::Config.key(),
+            &Config { layout: shape.id, placement: settings.placement, block: settings.block },
+        );
         self.shapes.insert(shape.id, Arc::clone(shape));
-        self.pool.set_policy(policy);
+        self.pool.set_settings(settings);
     }
 
     pub(super) fn has_records(&self, table: Table) -> Result<bool> {
@@ -80,7 +82,7 @@ impl State {
         self.tree.get(id.key())?.map(|record| self.attach(id, record)).transpose()
     }
 
-    pub(super) fn segment_of_file(&self, file: FileId) -> Result<Option<Arc<Segment>>> {
+    pub(super) fn segment_of_file(&self, file: ShardSetId) -> Result<Option<Arc<Segment>>> {
         self.tree.get::<SegmentId>(file.key())?.map_or(Ok(None), |id| self.segment(id))
     }
 
@@ -94,27 +96,32 @@ impl State {
         Ok(self.tree.get(Table::Usage.key(id.0, 0))?.unwrap_or(0))
     }
 
-    /// Adds, changes or drops a segment's record. The pool's tally does not roll back, so nothing
+    /// Adds, changes or drops a segment's record. The pool's totals does not roll back, so nothing
     /// that can fail may follow this in a transaction.
     pub(super) fn swap_segment(&mut self, old: Option<&Segment>, new: Option<&Segment>) {
-        let tally = self.swap_segment_in(Tally::clone(&self.pool.tally()), old, new);
-        self.pool.set_tally(tally);
+        let totals = self.swap_segment_in(Totals::clone(&self.pool.totals()), old, new);
+        self.pool.set_totals(totals);
     }
 
-    /// The same for a state that is not the pool's own. Returns the new tally.
-    pub(super) fn swap_segment_in(&mut self, mut tally: Tally, old: Option<&Segment>, new: Option<&Segment>) -> Tally {
+    /// The same for a state that is not the pool's own. Returns the new totals.
+    pub(super) fn swap_segment_in(
+        &mut self,
+        mut totals: Totals,
+        old: Option<&Segment>,
+        new: Option<&Segment>,
+    ) -> Totals {
         if let Some(old) = old {
-            tally.remove(old);
+            totals.remove(old);
             self.tree.delete(old.id.key());
-            self.tree.delete(old.record.file.key());
+            self.tree.delete(old.record.shard_set.key());
         }
         if let Some(new) = new {
-            tally.add(new);
+            totals.add(new);
             self.tree.put(new.id.key(), &new.record);
-            self.tree.put(new.record.file.key(), &new.id);
+            self.tree.put(new.record.shard_set.key(), &new.id);
         }
-        self.tree.put(Setting::Tally.key(), &tally);
-        tally
+        self.tree.put(Setting::Totals.key(), &totals);
+        totals
     }
 }
 

@@ -1,14 +1,14 @@
 //! Checking a filesystem without changing it, and naming the files that are damaged.
 
 use super::extent::Extent;
+use super::maintenance::jobs::Outcome;
 use super::schema::{Counters, Ino, Inode, Link, Named, Table};
-use super::upkeep::jobs::Outcome;
 use super::{Fs, State};
 use crate::base::error::Result;
 use crate::base::text::printable;
 use crate::disk::Condition;
 use crate::meta::Key;
-use crate::pool::{Segment, SegmentId, Tally};
+use crate::pool::{Segment, SegmentId, Totals};
 use serde::de::DeserializeOwned;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
@@ -163,7 +163,7 @@ impl Fs {
             complain("a commit is damaged in every copy of the journal".into());
         }
         let state = self.state.read();
-        let at_opening: u64 = self.pool.seats().iter().map(|seat| seat.drive.errors().checksum).sum();
+        let at_opening: u64 = self.pool.attached_disks().iter().map(|attached| attached.queue.errors().checksum).sum();
         verdict.bad_copies = at_opening.max(state.tree.verifier()() as u64);
         let structure = || -> Result<_> {
             let (inodes, live_bytes) = (state.check_names(&mut complain)?, state.check_space(&mut complain)?);
@@ -215,14 +215,15 @@ impl Fs {
         complain: &mut impl FnMut(String),
         progress: &mut impl FnMut(u64, u64),
     ) -> Result<()> {
-        let (mut tally, mut damaged) = (Tally::default(), BTreeSet::new());
-        let (roster, total) = (self.pool.roster(), self.pool.tally().stored_bytes());
+        let (mut totals, mut damaged) = (Totals::default(), BTreeSet::new());
+        let (membership, total) = (self.pool.membership(), self.pool.totals().stored_bytes());
         self.each_segment(0, |segment| {
-            tally.add(segment);
+            totals.add(segment);
             let record = &segment.record;
             let distinct =
-                record.disks.iter().filter(|&&disk| roster.member(disk).is_some()).collect::<BTreeSet<_>>().len();
-            if distinct != record.disks.len() || self.state.read().tree.get(record.file.key())? != Some(segment.id) {
+                record.disks.iter().filter(|&&disk| membership.member(disk).is_some()).collect::<BTreeSet<_>>().len();
+            if distinct != record.disks.len() || self.state.read().tree.get(record.shard_set.key())? != Some(segment.id)
+            {
                 complain(format!("the record of segment {:x} does not match the pool", segment.id.0));
             }
             let present = |slot: &usize| self.pool.condition(record.disks[*slot]).is_some_and(Condition::readable);
@@ -235,7 +236,7 @@ impl Fs {
             progress(verdict.checked_bytes, total);
             Ok(true)
         })?;
-        if tally != *self.pool.tally() {
+        if totals != *self.pool.totals() {
             complain("the totals of segments are out of step".into());
         }
         verdict.damaged_files = self.paths_of(&damaged)?;

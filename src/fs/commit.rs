@@ -3,7 +3,7 @@
 use super::buffer::Buffers;
 use super::space::Need;
 use super::{Fs, State};
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Kind, Result};
 use crate::meta::{Cut, Log, Merging};
 use std::time::{Duration, Instant};
 
@@ -47,7 +47,7 @@ impl Fs {
         }
         match self.commit() {
             // What has been deleted may be enough.
-            Err(error) if error.errno() == libc::ENOSPC => {
+            Err(error) if error.kind() == Kind::NoSpace => {
                 if let Err(cause) = self.remove_orphans().and_then(|()| self.finish_trims()) {
                     log::debug!("not all that was deleted could be freed: {cause}");
                 }
@@ -97,7 +97,7 @@ impl Fs {
         let outcome = self.commit();
         let failure = self.checkpoint_failure.lock().as_ref().map(|(_, error)| error.clone());
         match outcome.err().or(failure.filter(|_| self.state.read().memory_is_full())) {
-            Some(error) if error.errno() == libc::ENOSPC && may_overrun() => Ok(()),
+            Some(error) if error.kind() == Kind::NoSpace && may_overrun() => Ok(()),
             Some(error) => Err(error),
             None => Ok(()),
         }
@@ -107,7 +107,7 @@ impl Fs {
         let failure = self.checkpoint_failure.lock();
         failure
             .as_ref()
-            .is_some_and(|(when, error)| error.errno() == libc::ENOSPC && when.elapsed() < CHECKPOINT_BACKOFF)
+            .is_some_and(|(when, error)| error.kind() == Kind::NoSpace && when.elapsed() < CHECKPOINT_BACKOFF)
     }
 
     fn commit_by(&self, route: Route) -> Result<()> {
@@ -121,7 +121,7 @@ impl Fs {
             }
         }
         self.last_commit.note_success(began);
-        *self.upkeep.commit_failure.lock() = None;
+        *self.maintenance.commit_failure.lock() = None;
         Ok(())
     }
 
@@ -161,7 +161,7 @@ impl Fs {
                     Err(error) => {
                         self.state.write().tree.unfreeze(snapshot);
                         // An append needs far less space than a run.
-                        if has_fallen_back || error.errno() != libc::ENOSPC || log.room_at_most().is_none() {
+                        if has_fallen_back || error.kind() != Kind::NoSpace || log.room_at_most().is_none() {
                             return Err(error);
                         }
                         *self.checkpoint_failure.lock() = Some((Instant::now(), error));

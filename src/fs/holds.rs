@@ -11,7 +11,7 @@ use std::ops::ControlFlow;
 const INODE_BYTES: usize = 64;
 
 #[derive(Default)]
-pub(super) struct Holds {
+pub(super) struct LookupCounts {
     counts: HashMap<Ino, u64>,
     /// Held inodes whose last name is gone.
     nameless: HashSet<Ino>,
@@ -22,7 +22,7 @@ pub(super) struct Holds {
     pub orphans_wait: bool,
 }
 
-impl Holds {
+impl LookupCounts {
     pub(super) fn take(&mut self, ino: Ino) {
         *self.counts.entry(ino).or_default() += 1;
     }
@@ -139,7 +139,7 @@ impl Fs {
 
     /// When the kernel lets go of everything at once.
     pub(super) fn forget_all(&self) {
-        *self.holds.lock() = Holds { orphans_wait: true, ..Holds::default() };
+        *self.holds.lock() = LookupCounts { orphans_wait: true, ..LookupCounts::default() };
     }
 
     /// Returns the handle that reads pass, so that a sequential reader can be recognised.

@@ -6,7 +6,7 @@ use crate::base::error::{Error, Result};
 use crate::base::sys;
 use crate::code::Layout;
 use crate::meta::{self, Log, Merging, Tree};
-use crate::pool::{Placement, Policy, Pool};
+use crate::pool::{Placement, Pool, Settings};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -60,7 +60,7 @@ impl Fs {
             flushing: Default::default(),
             holds: Default::default(),
             streams: Default::default(),
-            upkeep: Default::default(),
+            maintenance: Default::default(),
             failed_writebacks: Default::default(),
             checkpoint_failure: Default::default(),
             last_commit: Default::default(),
@@ -80,7 +80,7 @@ impl Fs {
         let build = || {
             let (log, tree) = Log::create(pool);
             let mut state = State::new(pool, tree);
-            state.adopt_policy(Policy {
+            state.adopt_settings(Settings {
                 shape: state.shape_for(blueprint.layout),
                 placement: blueprint.placement,
                 block: blueprint.block,
@@ -130,7 +130,7 @@ impl Fs {
         self.state.write().closing = true;
         // Before waiting for the jobs, which may take longer than a shutdown allows. `settle` tries again.
         let _ = self.sync();
-        self.stop_upkeep();
+        self.stop_maintenance();
         let closed = if self.pool.options.read_only || self.is_dormant() { Ok(()) } else { self.settle() };
         self.pool.release();
         closed

@@ -20,6 +20,7 @@ mod directory;
 mod extent;
 mod holds;
 mod lifecycle;
+pub(crate) mod maintenance;
 mod namespace;
 mod read;
 mod readahead;
@@ -33,7 +34,6 @@ mod space;
 mod tests;
 mod trim;
 mod unstored;
-pub(crate) mod upkeep;
 mod write;
 pub(crate) mod writeback;
 mod xattr;
@@ -50,7 +50,7 @@ pub(crate) use set_id::SetIdLoss;
 pub(crate) use write::Writing;
 pub(crate) use xattr::XattrMode;
 
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Kind, Result};
 use crate::base::waiting;
 use crate::meta::{Log, Tree};
 use crate::pool::{Budget, DiskId, LayoutId, Pool, SegmentId, Shape};
@@ -91,7 +91,7 @@ struct State {
 impl State {
     fn note_activity(&mut self) -> Result<()> {
         self.last_activity = Instant::now();
-        if self.closing { fail(libc::EROFS) } else { Ok(()) }
+        if self.closing { Err(Kind::ReadOnly.into()) } else { Ok(()) }
     }
 }
 
@@ -104,9 +104,9 @@ pub(crate) struct Fs {
     gate: RwLock<()>,
     /// Raised when a buffer is sealed, claimed or stored.
     flushing: signal::Signal,
-    holds: Mutex<holds::Holds>,
+    holds: Mutex<holds::LookupCounts>,
     streams: readahead::Streams,
-    upkeep: upkeep::Upkeep,
+    maintenance: maintenance::Maintenance,
     failed_writebacks: writeback::WritebackLog,
     /// When a checkpoint last failed, and why, until one succeeds.
     checkpoint_failure: Mutex<Option<(Instant, Error)>>,
@@ -161,5 +161,5 @@ impl Fs {
 }
 
 fn fail<T>(errno: i32) -> Result<T> {
-    Err(Error::code(errno))
+    Err(Error::posix(errno))
 }

@@ -57,7 +57,7 @@ impl Chunk {
 
     fn serve(&self, pool: &Pool, piece: &Piece, wait: bool) -> Option<Slice> {
         let units = units_covering(&piece.rows);
-        let covers = self.segment.record.file == piece.segment.record.file
+        let covers = self.segment.record.shard_set == piece.segment.record.shard_set
             && self.units.start <= units.start
             && units.end <= self.units.end;
         let index = self.roles.iter().position(|&role| covers && role == piece.role)?;
@@ -174,7 +174,7 @@ impl Fs {
 
     /// One chunk for each stripe that the plan is dense in, and how far in the file they reach.
     fn chunks_for(&self, plan: &Plan) -> (Vec<(Arc<Chunk>, Pin)>, u64) {
-        let stripe = |piece: &Piece| (piece.segment.record.file, piece.segment.stripe_of_row(piece.rows.start));
+        let stripe = |piece: &Piece| (piece.segment.record.shard_set, piece.segment.stripe_of_row(piece.rows.start));
         let mut groups: Vec<_> = plan.pieces.chunk_by(|(_, one), (_, other)| stripe(one) == stripe(other)).collect();
         let end_of =
             |group: &[(u64, Piece)]| group.last().map_or(0, |(at, piece)| at + (piece.rows.end - piece.rows.start));

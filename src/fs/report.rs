@@ -1,14 +1,14 @@
 //! What a mounted filesystem tells about itself. The field names are those of the JSON output, and
 //! are kept for good.
 
-use super::upkeep::jobs::Progress;
+use super::maintenance::jobs::Progress;
 use super::writeback::FailedWritebacks;
 use super::{Fs, Ino};
 use crate::base::error::Result;
 use crate::base::text::printable;
 use crate::disk::frame::{STORED_UNIT, UNIT};
 use crate::disk::{Condition, Errors};
-use crate::pool::roster::Member;
+use crate::pool::membership::Member;
 use crate::pool::{DiskId, Kinship, Placement, ReadCounts};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -144,46 +144,46 @@ impl Fs {
 
     pub(crate) fn report(&self) -> Report {
         let pool = &self.pool;
-        let (roster, tally, policy, errors) = (pool.roster(), pool.tally(), pool.policy(), self.errors());
+        let (membership, totals, settings, errors) = (pool.membership(), pool.totals(), pool.settings(), self.errors());
         let now = Instant::now();
         let strangers = pool.strangers();
         let describe = |member: &Member| {
-            let gauge = pool.seat(member.id).map(|seat| seat.drive.gauge(now));
-            let held = tally.disk(member.id);
-            let state = match gauge {
+            let statistics = pool.attached(member.id).map(|attached| attached.queue.statistics(now));
+            let held = totals.disk(member.id);
+            let state = match statistics {
                 None => "missing",
-                Some(gauge) if gauge.condition != Condition::Online => gauge.condition.name(),
+                Some(statistics) if statistics.condition != Condition::Online => statistics.condition.name(),
                 _ if !member.stays() => "leaving",
                 _ if held.missing > 0 => "catching-up",
-                Some(gauge) if gauge.reads >= READS_TO_JUDGE && pool.is_slow(&gauge) => "slow",
+                Some(statistics) if statistics.reads >= READS_TO_JUDGE && pool.is_slow(&statistics) => "slow",
                 _ => "online",
             };
-            let gauge = gauge.unwrap_or_default();
+            let statistics = statistics.unwrap_or_default();
             let kinship = strangers.iter().find(|stranger| stranger.id == member.id).map(|stranger| stranger.kinship);
             DiskReport {
                 id: member.id,
                 path: printable(&member.path),
                 state: state.into(),
                 domain: member.domain.as_ref().map(|name| printable(name.as_bytes())),
-                metadata: roster.mirrors.contains(&member.id),
+                metadata: membership.mirrors.contains(&member.id),
                 leaving: !member.stays(),
                 written_apart: kinship == Some(Kinship::WrittenApart),
                 newer: kinship == Some(Kinship::Newer),
                 errors: errors.get(&member.id).copied().unwrap_or_default(),
                 bytes: held.bytes,
                 missing_shards: held.missing,
-                queue: gauge.queued,
-                latency_ms: gauge.service_s * 1000.0,
-                reads: gauge.reads,
-                read_bytes: gauge.read_bytes,
-                written_bytes: gauge.written_bytes,
+                queue: statistics.queued,
+                latency_ms: statistics.service_s * 1000.0,
+                reads: statistics.reads,
+                read_bytes: statistics.read_bytes,
+                written_bytes: statistics.written_bytes,
             }
         };
-        let mut disks: Vec<_> = roster.members.iter().map(describe).collect();
+        let mut disks: Vec<_> = membership.members.iter().map(describe).collect();
         disks.sort_by_key(|disk| disk.id);
 
-        let mut bytes_by_layout = BTreeMap::from([(policy.shape.id, 0)]);
-        tally.kinds.iter().for_each(|(kind, bytes)| *bytes_by_layout.entry(kind.layout).or_default() += bytes);
+        let mut bytes_by_layout = BTreeMap::from([(settings.shape.id, 0)]);
+        totals.kinds.iter().for_each(|(kind, bytes)| *bytes_by_layout.entry(kind.layout).or_default() += bytes);
         let shapes = self.state.read().shapes.clone();
         let layouts = bytes_by_layout.into_iter().filter_map(|(id, bytes)| {
             let layout = &shapes.get(&id)?.layout;
@@ -192,20 +192,21 @@ impl Fs {
                 mds: layout.code.mds_parities(),
                 tolerance: layout.tolerance,
                 bytes,
-                current: id == policy.shape.id,
+                current: id == settings.shape.id,
             })
         });
 
         let lost = |member: &Member, condition: Option<Condition>| {
-            !condition.is_some_and(Condition::readable) || tally.disk(member.id).missing > 0
+            !condition.is_some_and(Condition::readable) || totals.disk(member.id).missing > 0
         };
         let unwritable = !pool.options.read_only && pool.check_writable().is_err();
         let has_losses = self.has_gap || self.has_losses();
-        let commit_failure = self.upkeep.commit_failure.lock().clone();
+        let commit_failure = self.maintenance.commit_failure.lock().clone();
         let failed_writebacks = self.failed_writebacks.report();
         let full_tolerance = pool.margin(|_, _| false) as usize;
         // Full disks can leave the metadata with too few mirrors. A new tolerance takes an epoch too.
-        let lacks_mirrors = roster.mirrors.len() <= full_tolerance && (pool.epoch_holds() || pool.options.read_only);
+        let lacks_mirrors =
+            membership.mirrors.len() <= full_tolerance && (pool.epoch_holds() || pool.options.read_only);
         let state = if pool.readable_margin() < 0 || unwritable || self.has_gap {
             Health::Failed
         } else if has_losses
@@ -222,16 +223,16 @@ impl Fs {
             pool: pool.id.to_string(),
             state,
             read_only: pool.options.read_only || unwritable,
-            tolerance: pool.margin(lost).min(roster.mirrors.len() as i64 - 1).max(0) as usize,
+            tolerance: pool.margin(lost).min(membership.mirrors.len() as i64 - 1).max(0) as usize,
             full_tolerance,
             domain_tolerance: pool.domain_margin(lost),
             has_losses,
             commit_failure,
             failed_writebacks,
-            code: policy.shape.layout.spec.clone(),
-            mds: policy.shape.layout.code.mds_parities(),
-            placement: if policy.placement == Placement::Fixed { "fixed" } else { "spread" }.into(),
-            block_size: policy.block,
+            code: settings.shape.layout.spec.clone(),
+            mds: settings.shape.layout.code.mds_parities(),
+            placement: if settings.placement == Placement::Fixed { "fixed" } else { "spread" }.into(),
+            block_size: settings.block,
             space: self.usage().unwrap_or_default(),
             layouts: layouts.collect(),
             disks,
@@ -246,8 +247,8 @@ impl Fs {
             self.flush_all()?;
         }
         let plan = self.state.read().plan(ino, 0..u64::MAX, false)?;
-        let roster = self.pool.roster();
-        let path = |disk| roster.member(disk).map_or_else(String::new, |member| printable(&member.path));
+        let membership = self.pool.membership();
+        let path = |disk| membership.member(disk).map_or_else(String::new, |member| printable(&member.path));
         let mut locations: Vec<Location> = Vec::new();
         for (offset, piece) in plan.pieces {
             let (segment, role, row) = (&piece.segment, piece.role, piece.rows.start);
@@ -261,7 +262,7 @@ impl Fs {
                 role,
                 disk: path(segment.disk_of(role)),
                 disk_id: segment.disk_of(role),
-                shard: format!("{}/{}", path(segment.disk_of(role)), segment.record.file.name()),
+                shard: format!("{}/{}", path(segment.disk_of(role)), segment.record.shard_set.name()),
                 shard_offset: unit * STORED_UNIT as u64 + row % UNIT as u64,
                 repair_groups: groups
                     .iter()

@@ -4,7 +4,7 @@
 //! enum, under a feature flag in the label if files cannot be read right without it.
 
 use crate::meta::{Key, TRANSIENT_TABLE};
-use crate::pool::{FileId, LayoutId, Placement, SegmentId};
+use crate::pool::{LayoutId, Placement, SegmentId, ShardSetId};
 use serde::{Deserialize, Serialize};
 use std::ops::RangeInclusive;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -62,7 +62,7 @@ impl Table {
 pub(super) enum Setting {
     Config = 0,
     Counters = 1,
-    Tally = 2,
+    Totals = 2,
     DiskErrors = 3,
     /// Present while a scrub is under way.
     Scrub = 4,
@@ -111,7 +111,7 @@ impl SegmentId {
     }
 }
 
-impl FileId {
+impl ShardSetId {
     pub(super) fn key(self) -> Key {
         Table::File.key(self.0, 0)
     }

@@ -6,7 +6,7 @@
 //! frees its space at once, and why an overwrite works on a full pool.
 
 use super::{Fs, State};
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Kind, Result};
 use crate::base::waiting;
 use crate::disk::frame::UNIT;
 
@@ -82,14 +82,17 @@ impl Accounts {
 impl State {
     /// Looks at the disks again: whether the pool may be changed, and how much it can take.
     pub(super) fn refresh(&mut self) {
-        self.fault =
-            if self.pool.options.read_only { Some(Error::code(libc::EROFS)) } else { self.pool.check_writable().err() };
+        self.fault = if self.pool.options.read_only {
+            Some(Error::from(Kind::ReadOnly))
+        } else {
+            self.pool.check_writable().err()
+        };
         self.budget = self.pool.budget(self.tree.stored_bytes());
     }
 
     /// The bytes in all segments, live or dead, before coding.
     pub(super) fn stored_bytes(&self) -> u64 {
-        self.pool.tally().stored_bytes() + self.buffers.bytes()
+        self.pool.totals().stored_bytes() + self.buffers.bytes()
     }
 
     pub(super) fn room(&self) -> u64 {
@@ -99,7 +102,7 @@ impl State {
     pub(super) fn accounts(&self) -> Result<Accounts> {
         let record_cost = self.budget.record_cost.max(1);
         let pending = self.tree.pending_bytes() * record_cost;
-        let capacity = (self.budget.room + self.pool.tally().stored_bytes()).saturating_sub(pending);
+        let capacity = (self.budget.room + self.pool.totals().stored_bytes()).saturating_sub(pending);
         let reserved = self.reserved_bytes()?;
         Ok(Accounts {
             capacity,
@@ -123,7 +126,7 @@ impl State {
         if (Accounts { used: accounts.used + bytes, ..accounts }).allows_rewriting() {
             Ok(())
         } else {
-            Err(Error::code(libc::ENOSPC))
+            Err(Error::from(Kind::NoSpace))
         }
     }
 

@@ -64,13 +64,13 @@ pub(super) fn time(time: TimeOrNow) -> Time {
 /// The one place where a request's failure is logged: I/O errors only, and at most one a second.
 pub(super) fn errno(error: Error) -> Errno {
     static LAST_SECOND: AtomicU64 = AtomicU64::new(0);
-    if error.errno() == libc::EIO {
+    if error.kind().errno() == libc::EIO {
         let second = Time::now().seconds as u64;
         if LAST_SECOND.swap(second, Ordering::Relaxed) != second {
             log::error!("{error}");
         }
     }
-    Errno::from_i32(error.errno())
+    Errno::from_i32(error.kind().errno())
 }
 
 pub(super) fn caller(request: &Request) -> Caller {

@@ -14,7 +14,7 @@ mod tests;
 
 pub(crate) use flags::Flags;
 
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Kind, Result};
 use crate::base::sys;
 use crate::base::text::shown;
 use crate::fs::Fs;
@@ -51,7 +51,7 @@ pub(crate) fn require_available() -> Result<()> {
             _ => "see `dmesg`".into(),
         };
         let error = Error::from(error);
-        return Err(Error::new(error.errno(), format!("cannot open /dev/fuse: {error}; {remedy}")));
+        return Err(Error::new(error.kind(), format!("cannot open /dev/fuse: {error}; {remedy}")));
     }
     if sys::identity().0 != 0 {
         fusermount(|command| command.arg("-V"))?;
@@ -113,7 +113,7 @@ fn from_fuser(error: io::Error) -> Error {
     let text = error.to_string();
     let is_denied = error.kind() == ErrorKind::PermissionDenied
         || ["Permission denied", "not permitted", "no write access"].iter().any(|phrase| text.contains(phrase));
-    Error::new(error.raw_os_error().unwrap_or(if is_denied { libc::EACCES } else { libc::EIO }), text.trim().to_owned())
+    Error::new(if is_denied { Kind::PermissionDenied } else { Kind::of_io(&error) }, text.trim().to_owned())
 }
 
 /// Replaces the kernel's flags for a mount.
@@ -121,9 +121,11 @@ pub(crate) fn remount(mountpoint: &Path, mut flags: MountFlags) -> Result<()> {
     // If no rule for access times is named, the kernel keeps the old one.
     flags.set(MountFlags::RELATIME, !flags.contains(MountFlags::NOATIME));
     rustix::mount::mount_remount(mountpoint, flags, "").map_err(|errno| match errno.raw_os_error() {
-        libc::EPERM => Error::new(libc::EPERM, "permission denied: only root may change the flags of a mount"),
+        libc::EPERM => {
+            Error::new(Kind::PermissionDenied, "permission denied: only root may change the flags of a mount")
+        }
         libc::EBUSY => Error::new(
-            libc::EBUSY,
+            Kind::Busy,
             "it is busy; close the files that are open for writing (`fuser -vm` lists who has them)",
         ),
         _ => io::Error::from(errno).into(),
@@ -143,7 +145,7 @@ pub(crate) fn unmount(mountpoint: &Path, lazily: bool) -> Result<()> {
             }
         }
         Err(error) if error.raw_os_error() == Some(libc::EBUSY) => Err(Error::new(
-            libc::EBUSY,
+            Kind::Busy,
             "it is busy; close the files that are open in it (`fuser -vm` lists who has them)",
         )),
         outcome => outcome.map_err(Error::from),

@@ -1,7 +1,7 @@
 //! The batch property, seen at the disks, through a real mount.
 
 use crate::code::Layout;
-use crate::disk::{Directory, Disk, Rack, Space};
+use crate::disk::{Directory, Disk, DiskSet, Space};
 use crate::fs::{Blueprint, Fs, Ino};
 use crate::pool::{Newcomer, Options, Placement, Pool};
 use parking_lot::{Condvar, Mutex};
@@ -94,19 +94,21 @@ impl Mounted {
         let (scratch, gate) = (tempfile::tempdir().unwrap(), Arc::new(Gate::default()));
         let folder =
             |name: String| Some(scratch.path().join(name)).inspect(|path| std::fs::create_dir(path).unwrap()).unwrap();
-        let rack = Rack::new(LIMIT * 2).unwrap();
+        let disk_set = DiskSet::new(LIMIT * 2).unwrap();
         let newcomer = |index| {
             let path = folder(format!("disk{index}"));
             Newcomer {
-                drive: rack.insert(path.clone(), Arc::new(Gated(Directory::new(path, 8), index, Arc::clone(&gate)))),
+                queue: disk_set
+                    .insert(path.clone(), Arc::new(Gated(Directory::new(path, 8), index, Arc::clone(&gate)))),
                 domain: None,
             }
         };
-        let pool = Pool::create(Arc::clone(&rack), &(0..15).map(newcomer).collect::<Vec<_>>()).unwrap();
+        let pool = Pool::create(Arc::clone(&disk_set), &(0..15).map(newcomer).collect::<Vec<_>>()).unwrap();
         let layout = Layout::choose(Some(&"grid:3x3".parse().unwrap()), Some(0), 15).unwrap();
         Fs::create(&pool, Blueprint { layout, placement, block: BLOCK as u32 }).and_then(|fs| fs.close()).unwrap();
         // A read that is held open is overdue, and a hedge for it would take the next reader's group.
-        let fs = Fs::open(&Pool::open(rack, Options { share, hedge: false, ..Options::default() }).unwrap()).unwrap();
+        let fs =
+            Fs::open(&Pool::open(disk_set, Options { share, hedge: false, ..Options::default() }).unwrap()).unwrap();
 
         let mountpoint = folder("mnt".into());
         std::thread::spawn(super::mount(&fs, &mountpoint, "batchfs-test", &super::Options::default()).unwrap());

@@ -1,9 +1,9 @@
 //! Merging runs, so that a lookup visits few of them and deleted records give their space back.
 
 use super::merge::Merge;
-use super::mirror::Shelf;
+use super::mirror::RunStore;
 use super::run::Run;
-use crate::base::error::{Error, Result, encode};
+use crate::base::error::{Error, Kind, Result, encode};
 use std::sync::Arc;
 
 /// Merging fewer runs than this at a time would rewrite the same records too often.
@@ -23,14 +23,14 @@ pub(crate) enum Merging {
 }
 
 pub(crate) struct Compaction {
-    shelf: Arc<Shelf>,
+    run_store: Arc<RunStore>,
     /// Neighbouring runs, the newest first.
     pub(super) inputs: Vec<Arc<Run>>,
     oldest: bool,
 }
 
 impl Compaction {
-    pub(super) fn plan(shelf: &Arc<Shelf>, runs: &[Arc<Run>], goal: Merging) -> Option<Self> {
+    pub(super) fn plan(run_store: &Arc<RunStore>, runs: &[Arc<Run>], goal: Merging) -> Option<Self> {
         let total: u64 = runs.iter().map(|run| run.bytes()).sum();
         let churn: u64 = runs.iter().map(|run| run.record.churn).sum();
         let merges_all = match goal {
@@ -54,7 +54,7 @@ impl Compaction {
             };
             (0..runs.len()).map(tier).find(|tier| tier.len() >= FAN_IN)?
         };
-        Some(Self { shelf: Arc::clone(shelf), oldest: range.end == runs.len(), inputs: runs[range].to_vec() })
+        Some(Self { run_store: Arc::clone(run_store), oldest: range.end == runs.len(), inputs: runs[range].to_vec() })
     }
 
     /// The size of the merged run's leaves, found by merging without writing.
@@ -71,16 +71,21 @@ impl Compaction {
 
     /// Writes the merged run to the mirrors that have room. It holds no lock, so commits go on.
     pub(crate) fn run(&self) -> Result<Option<Arc<Run>>> {
-        let pool = &self.shelf.pool;
-        let mirrors: Vec<_> = pool.roster().mirrors.iter().filter_map(|&disk| pool.seat(disk)).collect();
-        let free = mirrors.iter().filter_map(|seat| seat.drive.space()).map(|(_, space)| space.free).min().unwrap_or(0);
+        let pool = &self.run_store.pool;
+        let mirrors: Vec<_> = pool.membership().mirrors.iter().filter_map(|&disk| pool.attached(disk)).collect();
+        let free = mirrors
+            .iter()
+            .filter_map(|attached| attached.queue.space())
+            .map(|(_, space)| space.free)
+            .min()
+            .unwrap_or(0);
         // After many deletions the result is far smaller than the inputs, and most needed.
         if self.inputs.iter().map(|run| run.bytes()).sum::<u64>() > free / 2 && self.merged_bytes()? > free / 4 * 3 {
-            return Err(Error::new(libc::ENOSPC, "no room to compact the metadata"));
+            return Err(Error::new(Kind::NoSpace, "no room to compact the metadata"));
         }
         let merge = Merge::new(std::iter::empty(), &self.inputs, None)?;
         let churn = if self.oldest { 0 } else { self.inputs.iter().map(|run| run.record.churn).sum() };
-        match Run::write(&self.shelf, &mirrors, merge, self.oldest, churn)? {
+        match Run::write(&self.run_store, &mirrors, merge, self.oldest, churn)? {
             Some(run) if run.file.copy_count() < mirrors.len().max(1) => {
                 run.file.discard();
                 Err(Error::io("a mirror failed during compaction"))

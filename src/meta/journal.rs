@@ -8,7 +8,7 @@ use super::mirror::FOLDER;
 use super::run::RunRecord;
 use crate::disk::frame::{Salt, UNIT};
 use crate::pool::PoolId;
-use crate::pool::roster::Stamp;
+use crate::pool::membership::Stamp;
 use serde::{Deserialize, Serialize};
 
 /// Well above the length at which a journal gives way to a checkpoint.

@@ -2,14 +2,14 @@
 
 use super::journal::{self, JournalId, Record};
 use super::merge::Merge;
-use super::mirror::{FOLDER, Shelf, on_each};
+use super::mirror::{FOLDER, RunStore, on_each};
 use super::recover;
 use super::run::Run;
-use super::tree::{Snapshot, Tree};
+use super::tree::{Checkpoint, Tree};
 use crate::base::error::{Error, Result, encode};
 use crate::disk::frame::UNIT;
-use crate::disk::{Lane, reserve, store};
-use crate::pool::{Pool, Seat, Setback};
+use crate::disk::{Priority, reserve, store};
+use crate::pool::{AttachedDisk, ExcludedDisks, Pool};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -19,14 +19,14 @@ const RESERVE_STEP_BYTES: u64 = reserve::BYTES as u64 / 2;
 struct Journal {
     id: JournalId,
     len: u64,
-    mirrors: Vec<Seat>,
+    mirrors: Vec<AttachedDisk>,
     /// The bytes of its changes, and how much the mirrors hold back to write them as a run.
     changed_bytes: u64,
     reserved_bytes: u64,
 }
 
 pub(crate) struct Log {
-    shelf: Arc<Shelf>,
+    run_store: Arc<RunStore>,
     /// Nothing at first and after any failure that may have left a trace, which calls for a new epoch.
     journal: Option<Journal>,
     /// The journal that holds the last acknowledged commit, and its length then.
@@ -47,28 +47,28 @@ struct Attempts {
 }
 
 impl Log {
-    pub(super) fn new(shelf: Arc<Shelf>, recorded: Vec<Arc<Run>>) -> Self {
-        Self { shelf, journal: None, acknowledged: None, recorded, in_doubt: Vec::new(), has_diverged: false }
+    pub(super) fn new(run_store: Arc<RunStore>, recorded: Vec<Arc<Run>>) -> Self {
+        Self { run_store, journal: None, acknowledged: None, recorded, in_doubt: Vec::new(), has_diverged: false }
     }
 
-    pub(super) fn shelf_for(pool: &Arc<Pool>) -> Arc<Shelf> {
-        Arc::new(Shelf {
+    pub(super) fn run_store_for(pool: &Arc<Pool>) -> Arc<RunStore> {
+        Arc::new(RunStore {
             pool: Arc::clone(pool),
             cache: Default::default(),
             live: Default::default(),
-            needs_mending: false.into(),
+            needs_repair: false.into(),
         })
     }
 
     /// The empty store of a new pool.
     pub(crate) fn create(pool: &Arc<Pool>) -> (Self, Tree) {
-        let shelf = Self::shelf_for(pool);
-        (Self::new(Arc::clone(&shelf), Vec::new()), Tree::new(shelf, Vec::new()))
+        let run_store = Self::run_store_for(pool);
+        (Self::new(Arc::clone(&run_store), Vec::new()), Tree::new(run_store, Vec::new()))
     }
 
     /// How much more the journal takes within `limit`, or nothing if a checkpoint is due.
     pub(crate) fn room(&self, limit: u64) -> Option<u64> {
-        let sound = !self.shelf.pool.epoch_is_due() && !self.shelf.needs_mending.load(Ordering::Relaxed);
+        let sound = !self.run_store.pool.epoch_is_due() && !self.run_store.needs_repair.load(Ordering::Relaxed);
         self.journal.as_ref().filter(|_| sound && !self.has_diverged).map(|journal| limit.saturating_sub(journal.len))
     }
 
@@ -79,7 +79,7 @@ impl Log {
 
     /// The same for changes to [`Log::acknowledged_tree`].
     pub(crate) fn room_for_removals(&self) -> Option<u64> {
-        let journal = self.journal.as_ref().filter(|_| self.shelf.pool.epoch_holds())?;
+        let journal = self.journal.as_ref().filter(|_| self.run_store.pool.epoch_holds())?;
         Some((journal::BYTES_MAX - 2 * UNIT as u64).saturating_sub(journal.len))
     }
 
@@ -92,8 +92,8 @@ impl Log {
     /// The tree as of the last acknowledged commit, read back from the mirrors.
     pub(crate) fn acknowledged_tree(&self) -> Result<Tree> {
         let (id, len) = self.acknowledged.ok_or_else(|| Error::io("nothing has been committed yet"))?;
-        let copies = recover::read_copies(id, &self.shelf.pool.seats());
-        let mut tree = Tree::new(Arc::clone(&self.shelf), self.recorded.clone());
+        let copies = recover::read_copies(id, &self.run_store.pool.attached_disks());
+        let mut tree = Tree::new(Arc::clone(&self.run_store), self.recorded.clone());
         let mut offset = 0;
         while (offset as u64) < len {
             let record = copies.iter().find_map(|copy| id.record_at(copy, offset));
@@ -127,7 +127,7 @@ impl Log {
             journal.reserved_bytes = journal.changed_bytes;
         }
         let more = (journal.reserved_bytes - reserved) as usize;
-        let taken = on_each(&journal.mirrors, Lane::Urgent, stored.len(), 0, move |disk| {
+        let taken = on_each(&journal.mirrors, Priority::Urgent, stored.len(), 0, move |disk| {
             reserve::drawing_on(disk, || disk.append(&name, offset, &stored).and_then(|()| disk.sync(&name)))?;
             if more > 0 {
                 // Without it the commit stands all the same.
@@ -145,9 +145,9 @@ impl Log {
 
     /// Stores a snapshot, and returns the run that now holds its memtable. If that fails and leaves
     /// no trace, the journal can still be appended to.
-    pub(crate) fn checkpoint(&mut self, snapshot: &Snapshot) -> Result<Option<Arc<Run>>> {
-        self.shelf.pool.confirm_tenancy()?;
-        let needed_mending = self.shelf.needs_mending.swap(false, Ordering::Relaxed);
+    pub(crate) fn checkpoint(&mut self, snapshot: &Checkpoint) -> Result<Option<Arc<Run>>> {
+        self.run_store.pool.confirm_tenancy()?;
+        let needed_repair = self.run_store.needs_repair.swap(false, Ordering::Relaxed);
         let mut attempts = Attempts::default();
         match self.store(snapshot, &mut attempts) {
             Ok(journal) => {
@@ -159,7 +159,7 @@ impl Log {
                 Ok(attempts.flushed)
             }
             Err(error) => {
-                self.shelf.needs_mending.fetch_or(needed_mending, Ordering::Relaxed);
+                self.run_store.needs_repair.fetch_or(needed_repair, Ordering::Relaxed);
                 if attempts.may_count {
                     self.journal = None;
                     self.in_doubt.extend(attempts.flushed.iter().chain(&snapshot.runs).cloned());
@@ -172,9 +172,9 @@ impl Log {
     }
 
     /// Disks that fail are left out and the attempt is made again, for as long as enough remain.
-    fn store(&self, snapshot: &Snapshot, attempts: &mut Attempts) -> Result<Journal> {
-        let pool = &self.shelf.pool;
-        let mut setback = Setback::default();
+    fn store(&self, snapshot: &Checkpoint, attempts: &mut Attempts) -> Result<Journal> {
+        let pool = &self.run_store.pool;
+        let mut excluded = ExcludedDisks::default();
         let mut previous = self.journal.as_ref().filter(|journal| journal.id.sequence < u32::MAX);
         loop {
             let (id, mirrors, proposal) = match previous.take().filter(|_| !pool.epoch_is_due()) {
@@ -182,15 +182,19 @@ impl Log {
                     (JournalId { sequence: journal.id.sequence + 1, ..journal.id }, journal.mirrors.clone(), None)
                 }
                 None => {
-                    let Some(proposal) = pool.propose(&mut setback)? else { continue };
-                    let mirrors = proposal.roster.mirrors.iter().filter_map(|&disk| pool.seat(disk)).collect();
-                    (JournalId { pool: pool.id, stamp: proposal.roster.stamp, sequence: 0 }, mirrors, Some(proposal))
+                    let Some(proposal) = pool.propose(&mut excluded)? else { continue };
+                    let mirrors = proposal.membership.mirrors.iter().filter_map(|&disk| pool.attached(disk)).collect();
+                    (
+                        JournalId { pool: pool.id, stamp: proposal.membership.stamp, sequence: 0 },
+                        mirrors,
+                        Some(proposal),
+                    )
                 }
             };
             if attempts.flushed.as_ref().is_none_or(|run| !run.is_stored()) {
                 let merge = Merge::new(std::iter::once(&*snapshot.memtable), &[], None)?;
                 let oldest = snapshot.runs.is_empty();
-                attempts.flushed = Run::write(&self.shelf, &mirrors, merge, oldest, snapshot.garbage_bytes)?;
+                attempts.flushed = Run::write(&self.run_store, &mirrors, merge, oldest, snapshot.garbage_bytes)?;
             }
             let runs: Vec<_> = attempts.flushed.iter().chain(&snapshot.runs).cloned().collect();
             let mut taken = mirrors.clone();
@@ -203,7 +207,7 @@ impl Log {
                 let journal = Self::start_journal(id, &mirrors, &runs);
                 if journal.mirrors.len() == mirrors.len() {
                     attempts.may_count = true;
-                    if proposal.is_none_or(|proposal| pool.confirm(&proposal, &mut setback)) {
+                    if proposal.is_none_or(|proposal| pool.confirm(&proposal, &mut excluded)) {
                         return Ok(journal);
                     }
                     continue;
@@ -211,19 +215,20 @@ impl Log {
                 taken = journal.mirrors;
                 if proposal.is_some() {
                     let name = id.name();
-                    on_each(&taken, Lane::Urgent, 0, 0, move |disk| disk.remove(&name));
+                    on_each(&taken, Priority::Urgent, 0, 0, move |disk| disk.remove(&name));
                 }
             }
-            let failed = mirrors.iter().map(|seat| seat.id).filter(|&id| taken.iter().all(|seat| seat.id != id));
-            setback.no_metadata.extend(failed);
+            let failed =
+                mirrors.iter().map(|attached| attached.id).filter(|&id| taken.iter().all(|attached| attached.id != id));
+            excluded.no_metadata.extend(failed);
         }
     }
 
     /// The journal's mirrors are those that took its head.
-    fn start_journal(id: JournalId, mirrors: &[Seat], runs: &[Arc<Run>]) -> Journal {
+    fn start_journal(id: JournalId, mirrors: &[AttachedDisk], runs: &[Arc<Run>]) -> Journal {
         let head = id.frame(0, &encode(&Record::Head(runs.iter().map(|run| run.record.clone()).collect())));
         let (name, len) = (id.name(), head.len());
-        let mirrors = on_each(mirrors, Lane::Urgent, len, 0, move |disk| {
+        let mirrors = on_each(mirrors, Priority::Urgent, len, 0, move |disk| {
             let write = || {
                 store::begin(disk, &name)
                     .and_then(|()| disk.append(&name, 0, &head))
@@ -237,24 +242,30 @@ impl Log {
     /// Deletes the metadata files that the last checkpoint made obsolete.
     pub(crate) fn collect(&self) {
         let Some(journal) = &self.journal else { return };
-        let mirrors: Vec<_> = journal.mirrors.iter().map(|seat| seat.id).collect();
+        let mirrors: Vec<_> = journal.mirrors.iter().map(|attached| attached.id).collect();
         self.recorded.iter().for_each(|run| run.file.keep_only(&mirrors));
-        let seats = if journal.id.sequence == 0 { self.shelf.pool.seats() } else { journal.mirrors.clone() };
-        let start = |seat: &Seat| {
-            let (shelf, current, drive) = (Arc::clone(&self.shelf), journal.id.name(), Arc::clone(&seat.drive));
+        let attached_disks =
+            if journal.id.sequence == 0 { self.run_store.pool.attached_disks() } else { journal.mirrors.clone() };
+        let start = |attached: &AttachedDisk| {
+            let (run_store, current, queue) =
+                (Arc::clone(&self.run_store), journal.id.name(), Arc::clone(&attached.queue));
             // A compaction may have written to a disk that has since stopped being a mirror.
-            let stale: Vec<_> =
-                self.recorded.iter().filter(|_| !mirrors.contains(&seat.id)).map(|run| run.file.name.clone()).collect();
-            seat.write(Lane::Urgent, 0, move |disk| {
+            let stale: Vec<_> = self
+                .recorded
+                .iter()
+                .filter(|_| !mirrors.contains(&attached.id))
+                .map(|run| run.file.name.clone())
+                .collect();
+            attached.write(Priority::Urgent, 0, move |disk| {
                 for name in disk.list(FOLDER)?.into_iter().map(|name| format!("{FOLDER}/{name}")) {
-                    if name != current && (stale.contains(&name) || !shelf.live.lock().contains(&name)) {
+                    if name != current && (stale.contains(&name) || !run_store.live.lock().contains(&name)) {
                         disk.remove(&name)?;
                     }
                 }
-                drive.measure_space(disk).map(drop)
+                queue.measure_space(disk).map(drop)
             })
         };
-        let pending: Vec<_> = seats.iter().map(start).collect();
+        let pending: Vec<_> = attached_disks.iter().map(start).collect();
         pending.into_iter().for_each(|collected| drop(collected.wait()));
     }
 }

@@ -1,11 +1,11 @@
-//! The copies of a run's file: reading from whichever answers, writing to all, and mending.
+//! The copies of a run's file: reading from whichever answers, writing to all, and repairing.
 
 use super::cache::Cache;
 use crate::base::error::{Error, Result};
 use crate::base::waiting;
 use crate::disk::frame::{STORED_UNIT, Salt, Span, UNIT};
-use crate::disk::{Access, Disk, Lane, Pending, reserve, store};
-use crate::pool::{DiskId, Pool, Seat};
+use crate::disk::{Access, Disk, Pending, Priority, reserve, store};
+use crate::pool::{AttachedDisk, DiskId, Pool};
 use parking_lot::Mutex;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
@@ -23,17 +23,17 @@ const UNSYNCED_BYTES_MAX: usize = 4 << 20;
 const SALT_ROLE: u64 = u64::MAX;
 
 /// What all the runs of a pool share.
-pub(super) struct Shelf {
+pub(super) struct RunStore {
     pub pool: Arc<Pool>,
     pub cache: Cache,
     /// The files that are in use or being written. Any other may be deleted.
     pub live: Mutex<BTreeSet<String>>,
-    /// Set when a copy is found damaged; the next checkpoint mends it.
-    pub needs_mending: AtomicBool,
+    /// Set when a copy is found damaged; the next checkpoint repairs it.
+    pub needs_repair: AtomicBool,
 }
 
 pub(super) struct MirroredFile {
-    pub shelf: Arc<Shelf>,
+    pub run_store: Arc<RunStore>,
     pub id: u64,
     pub name: String,
     /// The disks that have a copy, and whether it is thought to be sound.
@@ -42,33 +42,37 @@ pub(super) struct MirroredFile {
 
 impl Drop for MirroredFile {
     fn drop(&mut self) {
-        self.shelf.live.lock().remove(&self.name);
+        self.run_store.live.lock().remove(&self.name);
     }
 }
 
 /// Runs one write on several disks at once, and returns those where it succeeded.
 pub(super) fn on_each(
-    seats: &[Seat],
-    lane: Lane,
+    attached_disks: &[AttachedDisk],
+    priority: Priority,
     bytes: usize,
     earlier: usize,
     write: impl Fn(&dyn Disk) -> io::Result<()> + Send + Sync + 'static,
-) -> Vec<Seat> {
+) -> Vec<AttachedDisk> {
     let write = Arc::new(write);
-    let start = |seat: &Seat| {
+    let start = |attached: &AttachedDisk| {
         let write = Arc::clone(&write);
-        seat.write_and_sync(lane, bytes, earlier, move |disk| write(disk))
+        attached.write_and_sync(priority, bytes, earlier, move |disk| write(disk))
     };
-    let pending: Vec<_> = seats.iter().map(start).collect();
-    seats.iter().zip(pending).filter_map(|(seat, written)| written.wait().ok().map(|()| seat.clone())).collect()
+    let pending: Vec<_> = attached_disks.iter().map(start).collect();
+    attached_disks
+        .iter()
+        .zip(pending)
+        .filter_map(|(attached, written)| written.wait().ok().map(|()| attached.clone()))
+        .collect()
 }
 
 impl MirroredFile {
-    pub(super) fn new(shelf: &Arc<Shelf>, id: u64, holders: &[DiskId]) -> Self {
+    pub(super) fn new(run_store: &Arc<RunStore>, id: u64, holders: &[DiskId]) -> Self {
         let name = format!("{FOLDER}/run-{id:x}");
-        shelf.live.lock().insert(name.clone());
+        run_store.live.lock().insert(name.clone());
         Self {
-            shelf: Arc::clone(shelf),
+            run_store: Arc::clone(run_store),
             id,
             name,
             copies: Mutex::new(holders.iter().map(|&disk| (disk, true)).collect()),
@@ -76,45 +80,48 @@ impl MirroredFile {
     }
 
     fn span(&self, units: Range<u64>) -> Span {
-        Span { name: self.name.clone(), salt: Salt::new(&self.shelf.pool.id.0, self.id, SALT_ROLE), base: 0, units }
+        Span { name: self.name.clone(), salt: Salt::new(&self.run_store.pool.id.0, self.id, SALT_ROLE), base: 0, units }
     }
 
     /// The readable holders: sound copies first, then the least busy.
-    fn holders(&self) -> Vec<Seat> {
+    fn holders(&self) -> Vec<AttachedDisk> {
         let copies = self.copies.lock().clone();
-        let seats = copies.keys().filter_map(|&disk| self.shelf.pool.seat(disk));
-        let mut seats: Vec<_> = seats.filter(|seat| seat.drive.condition().readable()).collect();
+        let attached_disks = copies.keys().filter_map(|&disk| self.run_store.pool.attached(disk));
+        let mut attached_disks: Vec<_> =
+            attached_disks.filter(|attached| attached.queue.condition().readable()).collect();
         let now = Instant::now();
-        seats.sort_by_cached_key(|seat| {
-            let gauge = seat.drive.gauge(now);
+        attached_disks.sort_by_cached_key(|attached| {
+            let statistics = attached.queue.statistics(now);
             (
-                !copies[&seat.id],
-                Duration::from_secs_f64((gauge.backlog + 1.0) * gauge.service_s.max(gauge.stalled_s).max(1e-4)),
+                !copies[&attached.id],
+                Duration::from_secs_f64(
+                    (statistics.backlog + 1.0) * statistics.service_s.max(statistics.stalled_s).max(1e-4),
+                ),
             )
         });
-        seats
+        attached_disks
     }
 
     fn note(&self, disk: DiskId, error: &io::Error) {
         if error.kind() != ErrorKind::TimedOut {
             self.copies.lock().entry(disk).and_modify(|sound| *sound = false);
-            self.shelf.needs_mending.store(true, Ordering::Relaxed);
+            self.run_store.needs_repair.store(true, Ordering::Relaxed);
         }
     }
 
     pub(super) fn read(&self, units: Range<u64>) -> Result<Vec<u8>> {
         let span = self.span(units.clone());
         let holders = self.holders();
-        if let Some(bytes) = holders.first().and_then(|seat| seat.drive.read_at_once(&span, false)) {
+        if let Some(bytes) = holders.first().and_then(|attached| attached.queue.read_at_once(&span, false)) {
             return Ok(bytes.into());
         }
         waiting::allow()?;
         let (answers, inbox) = crossbeam::channel::unbounded();
         let (mut asked, mut failed) = (0, 0);
         while failed < holders.len() {
-            if let Some(seat) = holders.get(asked) {
-                let (answers, disk) = (answers.clone(), seat.id);
-                seat.drive.read(Lane::Urgent, span.clone(), move |answer| drop(answers.send((disk, answer))));
+            if let Some(attached) = holders.get(asked) {
+                let (answers, disk) = (answers.clone(), attached.id);
+                attached.queue.read(Priority::Urgent, span.clone(), move |answer| drop(answers.send((disk, answer))));
                 asked += 1;
             }
             match inbox.recv_timeout(HEDGE_AFTER) {
@@ -136,10 +143,10 @@ impl MirroredFile {
 
     /// Reads every copy from its medium, and returns how many are damaged.
     pub(super) fn verify(&self, units: u64) -> usize {
-        let damaged = |seat: &&Seat| {
+        let damaged = |attached: &&AttachedDisk| {
             let outcome = (0..units).step_by(CHUNK_UNITS as usize).try_for_each(|start| {
                 let span = self.span(start..units.min(start + CHUNK_UNITS));
-                let read = seat.drive.call(Lane::Background, Access::Read(span.stored_len()), move |disk| {
+                let read = attached.queue.call(Priority::Background, Access::Read(span.stored_len()), move |disk| {
                     if start == 0 {
                         disk.forget(&span.name);
                     }
@@ -147,23 +154,23 @@ impl MirroredFile {
                 });
                 read.wait()
             });
-            outcome.inspect_err(|error| self.note(seat.id, error)).is_err()
+            outcome.inspect_err(|error| self.note(attached.id, error)).is_err()
         };
         self.holders().iter().filter(damaged).count()
     }
 
     /// Gives each of `mirrors` a sound copy, and returns those that have one.
-    pub(super) fn copy_to(&self, mirrors: &[Seat], units: u64) -> Result<Vec<Seat>> {
-        let measure = |seat: &Seat| {
+    pub(super) fn copy_to(&self, mirrors: &[AttachedDisk], units: u64) -> Result<Vec<AttachedDisk>> {
+        let measure = |attached: &AttachedDisk| {
             let name = self.name.clone();
-            seat.drive.probe(move |disk| disk.len(&name))
+            attached.queue.probe(move |disk| disk.len(&name))
         };
         let lengths: Vec<Pending<u64>> = mirrors.iter().map(measure).collect();
         let (mut having, mut lacking) = (Vec::new(), Vec::new());
-        for (seat, len) in mirrors.iter().zip(lengths) {
+        for (attached, len) in mirrors.iter().zip(lengths) {
             let whole = len.wait().is_ok_and(|len| len == units * STORED_UNIT as u64);
-            if whole && self.copies.lock().get(&seat.id) == Some(&true) { &mut having } else { &mut lacking }
-                .push(seat.clone());
+            if whole && self.copies.lock().get(&attached.id) == Some(&true) { &mut having } else { &mut lacking }
+                .push(attached.clone());
         }
         if !lacking.is_empty() {
             let mut writer = Writer::new(self, lacking);
@@ -182,7 +189,7 @@ impl MirroredFile {
     /// Deletes a file that no journal lists, since the disks may be short of just that space.
     pub(super) fn discard(&self) {
         let name = self.name.clone();
-        on_each(&self.holders(), Lane::Urgent, 0, 0, move |disk| disk.remove(&name));
+        on_each(&self.holders(), Priority::Urgent, 0, 0, move |disk| disk.remove(&name));
     }
 
     /// Forgets the copies on disks that are mirrors no more, before those are deleted.
@@ -195,16 +202,16 @@ impl MirroredFile {
 /// when it is whole and durable.
 pub(super) struct Writer<'a> {
     file: &'a MirroredFile,
-    seats: Vec<Seat>,
+    attached_disks: Vec<AttachedDisk>,
     pending: Vec<u8>,
     units: u64,
     unsynced_bytes: usize,
 }
 
 impl<'a> Writer<'a> {
-    pub(super) fn new(file: &'a MirroredFile, seats: Vec<Seat>) -> Self {
-        file.shelf.live.lock().insert(store::draft_of(&file.name));
-        Self { file, seats, pending: Vec::new(), units: 0, unsynced_bytes: 0 }
+    pub(super) fn new(file: &'a MirroredFile, attached_disks: Vec<AttachedDisk>) -> Self {
+        file.run_store.live.lock().insert(store::draft_of(&file.name));
+        Self { file, attached_disks, pending: Vec::new(), units: 0, unsynced_bytes: 0 }
     }
 
     /// The payload bytes so far.
@@ -227,7 +234,7 @@ impl<'a> Writer<'a> {
         let sync = last || self.unsynced_bytes + stored.len() >= UNSYNCED_BYTES_MAX;
         let earlier = if sync { self.unsynced_bytes } else { 0 };
         self.unsynced_bytes = if sync { 0 } else { self.unsynced_bytes + stored.len() };
-        self.seats = on_each(&self.seats, Lane::Bulk, stored.len(), earlier, move |disk| {
+        self.attached_disks = on_each(&self.attached_disks, Priority::Bulk, stored.len(), earlier, move |disk| {
             let draft = store::draft_of(&name);
             let written = reserve::drawing_on(disk, || {
                 if offset == 0 {
@@ -246,15 +253,15 @@ impl<'a> Writer<'a> {
     }
 
     /// The disks that now hold the file.
-    pub(super) fn finish(mut self) -> Vec<Seat> {
+    pub(super) fn finish(mut self) -> Vec<AttachedDisk> {
         self.send(self.pending.len(), true);
-        self.file.copies.lock().extend(self.seats.iter().map(|seat| (seat.id, true)));
-        std::mem::take(&mut self.seats)
+        self.file.copies.lock().extend(self.attached_disks.iter().map(|attached| (attached.id, true)));
+        std::mem::take(&mut self.attached_disks)
     }
 }
 
 impl Drop for Writer<'_> {
     fn drop(&mut self) {
-        self.file.shelf.live.lock().remove(&store::draft_of(&self.file.name));
+        self.file.run_store.live.lock().remove(&store::draft_of(&self.file.name));
     }
 }

@@ -1,12 +1,12 @@
 //! A run: a sorted, immutable tree of changes in one mirrored file.
 
 use super::merge::Merge;
-use super::mirror::{CHUNK_UNITS, MirroredFile, Shelf, Writer};
+use super::mirror::{CHUNK_UNITS, MirroredFile, RunStore, Writer};
 use super::node::{self, Node, NodeBuilder, Pointer};
 use super::{Key, TRANSIENT_TABLE};
 use crate::base::error::{Error, Result, encode};
 use crate::disk::frame::{UNIT, units_covering};
-use crate::pool::{DiskId, Seat};
+use crate::pool::{AttachedDisk, DiskId};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
@@ -30,8 +30,8 @@ pub(crate) struct Run {
 }
 
 impl Run {
-    pub(super) fn open(shelf: &Arc<Shelf>, record: RunRecord, holders: &[DiskId]) -> Arc<Self> {
-        Arc::new(Self { file: MirroredFile::new(shelf, record.id, holders), record })
+    pub(super) fn open(run_store: &Arc<RunStore>, record: RunRecord, holders: &[DiskId]) -> Arc<Self> {
+        Arc::new(Self { file: MirroredFile::new(run_store, record.id, holders), record })
     }
 
     pub(super) fn bytes(&self) -> u64 {
@@ -46,13 +46,13 @@ impl Run {
     /// out of the `oldest` run, where they have nothing to hide. `churn_min` is the garbage that
     /// is known of beyond what the records themselves show.
     pub(super) fn write(
-        shelf: &Arc<Shelf>,
-        mirrors: &[Seat],
+        run_store: &Arc<RunStore>,
+        mirrors: &[AttachedDisk],
         mut merge: Merge<'_>,
         oldest: bool,
         churn_min: u64,
     ) -> Result<Option<Arc<Self>>> {
-        let file = MirroredFile::new(shelf, shelf.pool.fresh_id(), &[]);
+        let file = MirroredFile::new(run_store, run_store.pool.fresh_id(), &[]);
         let mut builder =
             Builder { writer: Writer::new(&file, mirrors.to_vec()), levels: vec![NodeBuilder::default()] };
         let mut churn = 0;
@@ -83,7 +83,7 @@ impl Run {
     }
 
     fn node(&self, pointer: Pointer) -> Result<Arc<Node>> {
-        let (cache, address) = (&self.file.shelf.cache, (self.record.id, pointer.offset));
+        let (cache, address) = (&self.file.run_store.cache, (self.record.id, pointer.offset));
         if let Some(node) = cache.get(address) {
             return Ok(node);
         }

@@ -3,7 +3,7 @@
 use super::compact::{Compaction, Merging};
 use super::journal::Record;
 use super::merge::Merge;
-use super::mirror::Shelf;
+use super::mirror::RunStore;
 use super::run::Run;
 use super::{Change, Key, TRANSIENT_TABLE};
 use crate::base::error::{Result, encode};
@@ -28,7 +28,7 @@ pub(super) struct Slot {
 pub(super) type Memtable = BTreeMap<Key, Slot>;
 
 pub(crate) struct Tree {
-    shelf: Arc<Shelf>,
+    run_store: Arc<RunStore>,
     memtable: Memtable,
     weight: Weight,
     /// Covers every fresh slot, and perhaps others.
@@ -71,19 +71,19 @@ impl Weight {
 pub(crate) enum Cut {
     Nothing,
     Changes(Vec<u8>),
-    Checkpoint(Snapshot),
+    Checkpoint(Checkpoint),
 }
 
-pub(crate) struct Snapshot {
+pub(crate) struct Checkpoint {
     pub(super) memtable: Arc<Memtable>,
     pub(super) garbage_bytes: u64,
     pub(super) runs: Vec<Arc<Run>>,
 }
 
 impl Tree {
-    pub(super) fn new(shelf: Arc<Shelf>, runs: Vec<Arc<Run>>) -> Self {
+    pub(super) fn new(run_store: Arc<RunStore>, runs: Vec<Arc<Run>>) -> Self {
         Self {
-            shelf,
+            run_store,
             memtable: Memtable::new(),
             weight: Weight::default(),
             fresh: Vec::new(),
@@ -257,7 +257,7 @@ impl Tree {
         let weight = std::mem::take(&mut self.weight);
         let was_rearranged = std::mem::take(&mut self.rearranged);
         self.frozen = Some(Frozen { memtable: Arc::clone(&memtable), weight, was_rearranged });
-        Cut::Checkpoint(Snapshot { memtable, garbage_bytes: weight.garbage, runs: self.runs.clone() })
+        Cut::Checkpoint(Checkpoint { memtable, garbage_bytes: weight.garbage, runs: self.runs.clone() })
     }
 
     /// Puts the run that a checkpoint wrote in place of the memtable that it froze.
@@ -267,7 +267,7 @@ impl Tree {
     }
 
     /// Takes back the changes of a checkpoint that failed, as if they had not been cut.
-    pub(crate) fn unfreeze(&mut self, snapshot: Snapshot) {
+    pub(crate) fn unfreeze(&mut self, snapshot: Checkpoint) {
         drop(snapshot);
         let frozen = self.frozen.take().expect("a snapshot is of a frozen memtable");
         let older = Arc::into_inner(frozen.memtable).expect("only the snapshot shared the memtable");
@@ -282,7 +282,7 @@ impl Tree {
 
     /// Runs that are worth merging now.
     pub(crate) fn plan_compaction(&self, goal: Merging) -> Option<Compaction> {
-        Compaction::plan(&self.shelf, &self.runs, goal)
+        Compaction::plan(&self.run_store, &self.runs, goal)
     }
 
     /// Puts a merged run in place of its inputs. The next commit records that.

@@ -4,10 +4,10 @@
 //! of the epoch before is deleted until then. So whichever of the two a later mount sees, it is whole.
 
 use super::label::{self, Label};
-use super::roster::{DiskId, Member, Roster, Stamp};
-use super::{Members, Pool, Seat};
-use crate::base::error::{Error, Result};
-use crate::disk::{Condition, Lane, Pending, reserve, store};
+use super::membership::{DiskId, Member, Membership, Stamp};
+use super::{AttachedDisk, Members, Pool};
+use crate::base::error::{Error, Kind, Result};
+use crate::disk::{Condition, Pending, Priority, reserve, store};
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
@@ -24,8 +24,8 @@ pub(super) struct Standing {
 
 impl Standing {
     fn of(members: &Members) -> Self {
-        let writable = members.seats.values().filter(|seat| seat.drive.condition().writable());
-        Self { edits: members.edits, writable: writable.map(|seat| seat.id).collect() }
+        let writable = members.attached_disks.values().filter(|attached| attached.queue.condition().writable());
+        Self { edits: members.edits, writable: writable.map(|attached| attached.id).collect() }
     }
 }
 
@@ -38,14 +38,14 @@ pub(super) struct Recorded {
 
 /// The disks that let an attempt down, and are left out of the next.
 #[derive(Default)]
-pub(crate) struct Setback {
+pub(crate) struct ExcludedDisks {
     no_label: BTreeSet<DiskId>,
     pub no_metadata: BTreeSet<DiskId>,
 }
 
 pub(crate) struct Proposal {
-    pub roster: Roster,
-    participants: Vec<Seat>,
+    pub membership: Membership,
+    participants: Vec<AttachedDisk>,
     standing: Standing,
 }
 
@@ -71,16 +71,17 @@ impl Pool {
         self.next_id.load(Ordering::Relaxed) != 0
     }
 
-    /// The first step. Nothing if a disk failed, in which case `setback` has grown.
-    pub(crate) fn propose(&self, setback: &mut Setback) -> Result<Option<Proposal>> {
+    /// The first step. Nothing if a disk failed, in which case `excluded` has grown.
+    pub(crate) fn propose(&self, excluded: &mut ExcludedDisks) -> Result<Option<Proposal>> {
         self.require_up_to_date()?;
         let mut members = self.members.write();
         let standing = Standing::of(&members);
-        let willing = standing.writable.iter().filter(|id| !setback.no_label.contains(id));
-        let mut participants: Vec<Seat> = willing.filter_map(|id| members.seats.get(id).cloned()).collect();
+        let willing = standing.writable.iter().filter(|id| !excluded.no_label.contains(id));
+        let mut participants: Vec<AttachedDisk> =
+            willing.filter_map(|id| members.attached_disks.get(id).cloned()).collect();
         // Labels land in any order. This makes that so for simulated disks too.
         fastrand::shuffle(&mut participants);
-        let mut roster = members.roster.clone();
+        let mut membership = members.membership.clone();
         let epoch = members.last_epoch.saturating_add(1);
         if epoch > EPOCH_MAX {
             return Err(Error::io(
@@ -90,23 +91,23 @@ impl Pool {
         members.last_epoch = epoch;
         drop(members);
 
-        let takes_part = |member: &Member| participants.iter().any(|seat| seat.id == member.id);
-        let tolerance = self.exposures(&roster).into_iter().map(|(tolerance, _)| tolerance).max().unwrap_or(0);
-        let candidates = participants.iter().filter(|seat| !setback.no_metadata.contains(&seat.id));
+        let takes_part = |member: &Member| participants.iter().any(|attached| attached.id == member.id);
+        let tolerance = self.exposures(&membership).into_iter().map(|(tolerance, _)| tolerance).max().unwrap_or(0);
+        let candidates = participants.iter().filter(|attached| !excluded.no_metadata.contains(&attached.id));
         // One copy more than is needed, since most losses just past the tolerance still decode.
-        roster.mirrors = choose_mirrors(&roster, candidates.collect(), tolerance + 2);
+        membership.mirrors = choose_mirrors(&membership, candidates.collect(), tolerance + 2);
         // Where the disks have no room for that many, enough to match what the data still survives.
         let margin = self.margin(|member, _| !takes_part(member));
-        if margin < 0 || roster.mirrors.len() as i64 <= margin {
+        if margin < 0 || membership.mirrors.len() as i64 <= margin {
             return Err(self.too_few_writable());
         }
-        roster.stamp = Stamp { epoch, nonce: self.tenancy.nonce };
-        roster.tolerance = self.policy().shape.layout.tolerance as u32;
-        let stamp = roster.stamp;
-        roster.members.iter_mut().filter(|member| takes_part(member)).for_each(|member| member.offered.push(stamp));
+        membership.stamp = Stamp { epoch, nonce: self.tenancy.nonce };
+        membership.tolerance = self.settings().shape.layout.tolerance as u32;
+        let stamp = membership.stamp;
+        membership.members.iter_mut().filter(|member| takes_part(member)).for_each(|member| member.offered.push(stamp));
 
-        let proposal = Proposal { roster, participants, standing };
-        if !self.write_labels(&proposal, label::PROPOSED, setback) {
+        let proposal = Proposal { membership, participants, standing };
+        if !self.write_labels(&proposal, label::PROPOSED, excluded) {
             return Ok(None);
         }
         // The random start keeps apart even the ids of two histories that share an epoch.
@@ -115,42 +116,42 @@ impl Pool {
         Ok(Some(proposal))
     }
 
-    /// The last step. False if a disk failed, in which case `setback` has grown.
-    pub(crate) fn confirm(&self, proposal: &Proposal, setback: &mut Setback) -> bool {
-        let stamp = proposal.roster.stamp;
-        let all_confirmed = self.write_labels(proposal, label::CONFIRMED, setback);
+    /// The last step. False if a disk failed, in which case `excluded` has grown.
+    pub(crate) fn confirm(&self, proposal: &Proposal, excluded: &mut ExcludedDisks) -> bool {
+        let stamp = proposal.membership.stamp;
+        let all_confirmed = self.write_labels(proposal, label::CONFIRMED, excluded);
         let mut members = self.members.write();
-        for seat in &proposal.participants {
-            match members.roster.member_mut(seat.id) {
-                Some(member) if setback.no_label.contains(&seat.id) => member.offered.push(stamp),
+        for attached in &proposal.participants {
+            match members.membership.member_mut(attached.id) {
+                Some(member) if excluded.no_label.contains(&attached.id) => member.offered.push(stamp),
                 Some(member) => member.settle(stamp),
                 None => {}
             }
         }
-        members.roster.stamp = stamp;
-        members.roster.mirrors.clone_from(&proposal.roster.mirrors);
-        let left_out = setback.no_label.union(&setback.no_metadata).copied().collect();
+        members.membership.stamp = stamp;
+        members.membership.mirrors.clone_from(&proposal.membership.mirrors);
+        let left_out = excluded.no_label.union(&excluded.no_metadata).copied().collect();
         members.recorded = all_confirmed.then(|| Recorded { standing: proposal.standing.clone(), left_out });
         all_confirmed
     }
 
-    fn write_labels(&self, proposal: &Proposal, name: &'static str, setback: &mut Setback) -> bool {
-        let start = |seat: &Seat| {
-            let bytes = Label { pool: self.id, disk: seat.id, roster: proposal.roster.clone() }.to_bytes();
-            seat.write(Lane::Urgent, bytes.len(), move |disk| {
+    fn write_labels(&self, proposal: &Proposal, name: &'static str, excluded: &mut ExcludedDisks) -> bool {
+        let start = |attached: &AttachedDisk| {
+            let bytes = Label { pool: self.id, disk: attached.id, membership: proposal.membership.clone() }.to_bytes();
+            attached.write(Priority::Urgent, bytes.len(), move |disk| {
                 reserve::drawing_on(disk, || store::replace(disk, name, &bytes))
             })
         };
         let pending: Vec<Pending<()>> = proposal.participants.iter().map(start).collect();
-        let before = setback.no_label.len();
+        let before = excluded.no_label.len();
         let outcomes = proposal.participants.iter().zip(pending);
-        setback.no_label.extend(outcomes.filter_map(|(seat, written)| written.wait().err().map(|_| seat.id)));
-        setback.no_label.len() == before
+        excluded.no_label.extend(outcomes.filter_map(|(attached, written)| written.wait().err().map(|_| attached.id)));
+        excluded.no_label.len() == before
     }
 
     pub(super) fn too_few_writable(&self) -> Error {
         if self.margin(|_, condition| !condition.is_some_and(Condition::writable)) >= 0 {
-            Error::new(libc::ENOSPC, "too many disks are full; free some space on them")
+            Error::new(Kind::NoSpace, "too many disks are full; free some space on them")
         } else {
             Error::io("more disks are missing or refuse writes than the pool tolerates")
         }
@@ -158,21 +159,21 @@ impl Pool {
 }
 
 /// Sound disks first, spread over the domains, and among those the ones that are mirrors already.
-fn choose_mirrors(roster: &Roster, mut candidates: Vec<&Seat>, wanted: usize) -> Vec<DiskId> {
+fn choose_mirrors(membership: &Membership, mut candidates: Vec<&AttachedDisk>, wanted: usize) -> Vec<DiskId> {
     let mut chosen: Vec<DiskId> = Vec::new();
-    let domain = |id| roster.member(id).map(Member::failure_domain);
+    let domain = |id| membership.member(id).map(Member::failure_domain);
     while chosen.len() < wanted {
-        let rank = |seat: &Seat| {
-            let neighbours = chosen.iter().filter(|&&other| domain(other) == domain(seat.id)).count();
-            let leaving = !roster.member(seat.id).is_some_and(Member::stays);
-            let free = seat.drive.space().map_or(0, |(_, space)| space.free);
+        let rank = |attached: &AttachedDisk| {
+            let neighbours = chosen.iter().filter(|&&other| domain(other) == domain(attached.id)).count();
+            let leaving = !membership.member(attached.id).is_some_and(Member::stays);
+            let free = attached.queue.space().map_or(0, |(_, space)| space.free);
             (
                 neighbours,
                 leaving,
-                seat.drive.condition(),
-                !roster.mirrors.contains(&seat.id),
+                attached.queue.condition(),
+                !membership.mirrors.contains(&attached.id),
                 std::cmp::Reverse(free),
-                seat.id,
+                attached.id,
             )
         };
         let Some(best) = (0..candidates.len()).min_by_key(|&index| rank(candidates[index])) else { break };

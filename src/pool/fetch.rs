@@ -4,11 +4,11 @@
 //! starts another, and takes whichever is complete first. Every source is verified before use.
 
 use super::read::Scheduling;
-use super::{Pool, Seat, Segment};
-use crate::base::error::{Error, Result};
+use super::{AttachedDisk, Pool, Segment};
+use crate::base::error::{Error, Kind, Result};
 use crate::code::{self, Recipe};
 use crate::disk::frame::{UNIT, Verified};
-use crate::disk::{Access, Gauge, Lane};
+use crate::disk::{Access, Priority, Statistics};
 use crate::schedule::{self, Load};
 use crossbeam::channel::{Sender, unbounded};
 use std::collections::BTreeMap;
@@ -30,7 +30,7 @@ pub(super) enum Purpose {
     /// Read-ahead: direct unless the disk is slow, since a repair group multiplies the traffic.
     Ahead,
     /// Repair and cleaning: the fewest reads, behind users' reads.
-    Upkeep,
+    Maintenance,
 }
 
 #[derive(Clone)]
@@ -117,7 +117,7 @@ impl Pool {
             Some((seconds, when)) if now.saturating_duration_since(when) < TYPICAL_LIFE => seconds,
             _ => {
                 let seconds = schedule::typical_service(
-                    self.seats().iter().map(|seat| seat.drive.gauge(now).service_s).collect(),
+                    self.attached_disks().iter().map(|attached| attached.queue.statistics(now).service_s).collect(),
                 );
                 scheduling.typical.insert((seconds, now)).0
             }
@@ -125,14 +125,17 @@ impl Pool {
     }
 
     /// Whether the scheduler is avoiding a disk for being slower than its peers.
-    pub(crate) fn is_slow(&self, gauge: &Gauge) -> bool {
-        schedule::is_slow(gauge.service_s, self.typical_service_s(&mut self.reads.scheduling.lock(), Instant::now()))
+    pub(crate) fn is_slow(&self, statistics: &Statistics) -> bool {
+        schedule::is_slow(
+            statistics.service_s,
+            self.typical_service_s(&mut self.reads.scheduling.lock(), Instant::now()),
+        )
     }
 }
 
 impl Fetch<'_> {
-    fn seat(&self, role: usize) -> Option<Seat> {
-        self.pool.seat(self.request.segment.disk_of(role)).filter(|seat| seat.drive.condition().readable())
+    fn attached(&self, role: usize) -> Option<AttachedDisk> {
+        self.pool.attached(self.request.segment.disk_of(role)).filter(|attached| attached.queue.condition().readable())
     }
 
     fn all(&self, way: &Way, test: fn(&Source) -> bool) -> bool {
@@ -146,7 +149,7 @@ impl Fetch<'_> {
     fn receive(&mut self, role: usize, answer: io::Result<Verified>) {
         if answer.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::TimedOut) {
             let mut damaged = self.pool.damaged.lock();
-            // The list is a hint for healing; `scrub` finds whatever does not fit.
+            // The list is a hint for repairing; `scrub` finds whatever does not fit.
             if damaged.len() < 65536 {
                 damaged.insert(self.request.segment.id);
             }
@@ -190,7 +193,7 @@ impl Fetch<'_> {
             }
             let hope = self.any_way(wanted, |source| !matches!(source, Source::Bad)).is_some();
             if self.start(wanted, false) {
-                self.pool.reads.counts.lock().hedged += u64::from(hope && self.purpose != Purpose::Upkeep);
+                self.pool.reads.counts.lock().hedged += u64::from(hope && self.purpose != Purpose::Maintenance);
             } else if !hope && !self.start(wanted, true) {
                 let id = self.request.segment.id.0;
                 self.outcome =
@@ -239,12 +242,15 @@ impl Fetch<'_> {
 
     fn schedule(&self, role: usize, load: impl Fn(usize) -> Option<Load>) -> Option<Way> {
         let code = &self.request.segment.shape.layout.code;
-        let by_the_batch_rule = self.pool.options.batch && self.purpose != Purpose::Upkeep;
+        let by_the_batch_rule = self.pool.options.batch && self.purpose != Purpose::Maintenance;
         if !by_the_batch_rule && load(role).is_some() {
             return Some(Way::Direct(role));
         }
-        let groups =
-            if role < code.data_blocks() && self.purpose != Purpose::Upkeep { code.repair_groups(role) } else { &[] };
+        let groups = if role < code.data_blocks() && self.purpose != Purpose::Maintenance {
+            code.repair_groups(role)
+        } else {
+            &[]
+        };
         let choices = std::iter::once(std::slice::from_ref(&role)).chain(groups.iter().map(Vec::as_slice));
         Some(match schedule::choose(choices, load)? {
             0 => Way::Direct(role),
@@ -262,41 +268,45 @@ impl Fetch<'_> {
             None => {}
         }
         let segment = &self.request.segment;
-        let seat =
-            self.seat(role).filter(|_| last_resort || !segment.record.missing.contains(&segment.slot_of(role)))?;
-        let gauge = seat.drive.gauge(now);
-        let service_s = gauge.service_s.max(gauge.stalled_s);
+        let attached =
+            self.attached(role).filter(|_| last_resort || !segment.record.missing.contains(&segment.slot_of(role)))?;
+        let statistics = attached.queue.statistics(now);
+        let service_s = statistics.service_s.max(statistics.stalled_s);
         if !schedule::is_slow(service_s, typical_s) {
             if self.purpose != Purpose::User && self.request.roles.contains(&role) {
                 return Some(Load::idle(FREE));
             }
-        } else if self.purpose != Purpose::Upkeep && seat.drive.wants_sample(SAMPLE_INTERVAL) {
+        } else if self.purpose != Purpose::Maintenance && attached.queue.wants_sample(SAMPLE_INTERVAL) {
             // Nobody waits for this read. It is how the disk's recovery comes to be seen.
             let first = self.request.units.start;
-            seat.drive.read(Lane::Urgent, self.request.segment.span(self.pool.id, role, first..first + 1), drop);
+            attached.queue.read(
+                Priority::Urgent,
+                self.request.segment.span(self.pool.id, role, first..first + 1),
+                drop,
+            );
         }
-        Some(schedule::estimate(gauge.queued, gauge.backlog, service_s, typical_s))
+        Some(schedule::estimate(statistics.queued, statistics.backlog, service_s, typical_s))
     }
 
     fn ask(&self, role: usize, typical_s: f64, now: Instant) -> Source {
-        let Some(seat) = self.seat(role) else {
+        let Some(attached) = self.attached(role) else {
             // The disk failed between the choice and now. The answer makes the request choose again.
             let _ = self.answers.send((self.index, role, Err(io::ErrorKind::TimedOut.into())));
             return Source::Asked { due: now + PATIENCE, limit: now + PATIENCE };
         };
-        let (gauge, units) = (seat.drive.gauge(now), self.request.units.clone());
-        let expected = Duration::from_secs_f64((gauge.backlog + 1.0) * gauge.service_s.max(typical_s));
+        let (statistics, units) = (attached.queue.statistics(now), self.request.units.clone());
+        let expected = Duration::from_secs_f64((statistics.backlog + 1.0) * statistics.service_s.max(typical_s));
         let options = self.pool.options;
         let limit = now
-            + if self.purpose == Purpose::Upkeep { PATIENCE * 5 } else { PATIENCE }
+            + if self.purpose == Purpose::Maintenance { PATIENCE * 5 } else { PATIENCE }
             + (expected * 2).min(PATIENCE * 4);
-        let hedged = options.hedge && options.batch && self.purpose == Purpose::User && gauge.service_s > 0.0;
+        let hedged = options.hedge && options.batch && self.purpose == Purpose::User && statistics.service_s > 0.0;
         let due = if hedged && units.end - units.start <= HEDGED_UNITS_MAX {
             limit.min(now + schedule::overdue_after(expected))
         } else {
             limit
         };
-        let lane = if self.purpose == Purpose::Upkeep { Lane::Background } else { Lane::Urgent };
+        let priority = if self.purpose == Purpose::Maintenance { Priority::Background } else { Priority::Urgent };
         let (answers, index) = (self.answers.clone(), self.index);
         let segment = &self.request.segment;
         let span = segment.span(self.pool.id, role, units);
@@ -306,8 +316,8 @@ impl Fetch<'_> {
         } else {
             Access::Read(span.stored_len())
         };
-        seat.drive.submit(
-            lane,
+        attached.queue.submit(
+            priority,
             access,
             move |disk| span.read(disk),
             move |answer| drop(answers.send((index, role, answer))),
@@ -339,7 +349,7 @@ impl Fetch<'_> {
             Some(bytes)
         };
         let rebuilt: Vec<_> = (0..self.ways.len()).map(rebuild).collect();
-        if self.purpose != Purpose::Upkeep {
+        if self.purpose != Purpose::Maintenance {
             let mut total = self.pool.reads.counts.lock();
             total.direct += counts.direct;
             total.repair_group += counts.repair_group;
@@ -367,7 +377,7 @@ impl Fetch<'_> {
                 roles.iter_mut().zip(half(middle..end)?).for_each(|(first, second)| first.extend(second));
                 Ok(roles)
             }
-            outcome => outcome.unwrap_or_else(|| Err(Error::code(libc::EIO))),
+            outcome => outcome.unwrap_or_else(|| Err(Error::from(Kind::Io))),
         }
     }
 }

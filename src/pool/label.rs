@@ -1,6 +1,6 @@
 //! The bytes and names of a disk's label.
 
-use super::roster::{DiskId, PoolId, Roster};
+use super::membership::{DiskId, Membership, PoolId};
 use crate::base::error::encode;
 use serde::{Deserialize, Serialize};
 
@@ -17,7 +17,7 @@ const MAGIC: &[u8; 8] = b"BATCHFS\0";
 pub(crate) struct Label {
     pub pool: PoolId,
     pub disk: DiskId,
-    pub roster: Roster,
+    pub membership: Membership,
 }
 
 #[derive(Debug, PartialEq, Eq)]

@@ -1,4 +1,4 @@
-//! What filesystems, desktops and file servers leave at the top of a drive. A directory that holds
+//! What filesystems, desktops and file servers leave at the top of a disk. A directory that holds
 //! nothing else counts as empty, and the pool never touches any of it.
 
 const NAMES: [&str; 35] = [

@@ -7,10 +7,11 @@
 
 mod epoch;
 mod fetch;
+mod joining;
 pub(crate) mod label;
 pub(crate) mod lease;
 mod litter;
-mod membership;
+pub(crate) mod membership;
 mod monitor;
 mod open;
 pub(crate) mod outlook;
@@ -20,27 +21,26 @@ mod read;
 mod remote_space;
 mod repair;
 mod room;
-pub(crate) mod roster;
 pub(crate) mod segment;
 mod space;
 mod split;
 mod survey;
 mod write;
 
-pub(crate) use epoch::Setback;
+pub(crate) use epoch::ExcludedDisks;
+pub(crate) use membership::{DiskId, PoolId};
 pub(crate) use open::{Newcomer, is_busy, missing_members};
 pub(crate) use placement::choose_layout;
 pub(crate) use read::{ReadCounts, Slice};
-pub(crate) use roster::{DiskId, PoolId};
-pub(crate) use segment::{FileId, LayoutId, Piece, Segment, SegmentId, Shape, Tally};
+pub(crate) use segment::{LayoutId, Piece, Segment, SegmentId, Shape, ShardSetId, Totals};
 pub(crate) use space::Budget;
 pub(crate) use split::Kinship;
 pub(crate) use survey::unreachable;
 pub(crate) use write::Buffer;
 
-use crate::disk::{Access, Condition, Disk, Drive, Lane, Pending, Rack};
+use crate::disk::{Access, Condition, Disk, DiskQueue, DiskSet, Pending, Priority};
+use membership::{Member, Membership};
 use parking_lot::{Mutex, RwLock};
-use roster::{Member, Roster};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -73,46 +73,46 @@ pub(crate) enum Placement {
 
 /// How new segments are laid out.
 #[derive(Clone)]
-pub(crate) struct Policy {
+pub(crate) struct Settings {
     pub shape: Arc<Shape>,
     pub placement: Placement,
     pub block: u32,
 }
 
-/// A member and the drive that holds it now.
+/// A member and the disk that holds it now.
 #[derive(Clone)]
-pub(crate) struct Seat {
+pub(crate) struct AttachedDisk {
     pub id: DiskId,
-    pub drive: Arc<Drive>,
+    pub queue: Arc<DiskQueue>,
     marker: Arc<str>,
 }
 
-impl Seat {
-    fn new(pool: PoolId, id: DiskId, drive: Arc<Drive>) -> Self {
-        Self { id, drive, marker: label::marker(pool, id).into() }
+impl AttachedDisk {
+    fn new(pool: PoolId, id: DiskId, queue: Arc<DiskQueue>) -> Self {
+        Self { id, queue, marker: label::marker(pool, id).into() }
     }
 
     /// Queues a change, which goes ahead only if the directory is still this member's. An
     /// unmounted disk leaves an empty mountpoint behind, and that must stay empty.
     pub(crate) fn write(
         &self,
-        lane: Lane,
+        priority: Priority,
         bytes: usize,
         work: impl FnOnce(&dyn Disk) -> io::Result<()> + Send + 'static,
     ) -> Pending<()> {
-        self.write_and_sync(lane, bytes, 0, work)
+        self.write_and_sync(priority, bytes, 0, work)
     }
 
     /// A write that also waits for `earlier` bytes, which calls before it left unsynced.
     pub(crate) fn write_and_sync(
         &self,
-        lane: Lane,
+        priority: Priority,
         bytes: usize,
         earlier: usize,
         work: impl FnOnce(&dyn Disk) -> io::Result<()> + Send + 'static,
     ) -> Pending<()> {
         let marker = Arc::clone(&self.marker);
-        self.drive.call(lane, Access::Write { bytes, earlier }, move |disk| {
+        self.queue.call(priority, Access::Write { bytes, earlier }, move |disk| {
             disk.len(&marker)
                 .map_err(|error| io::Error::new(error.kind(), format!("its label is out of reach: {error}")))?;
             work(disk)
@@ -121,11 +121,11 @@ impl Seat {
 }
 
 struct Members {
-    roster: Roster,
-    seats: BTreeMap<DiskId, Seat>,
+    membership: Membership,
+    attached_disks: BTreeMap<DiskId, AttachedDisk>,
     /// The highest epoch that any disk may have heard of.
     last_epoch: u32,
-    /// How often the roster was changed in memory.
+    /// How often the membership was changed in memory.
     edits: u64,
     /// What the current epoch recorded; nothing until this mount has made one.
     recorded: Option<epoch::Recorded>,
@@ -133,25 +133,25 @@ struct Members {
 
 impl Members {
     fn condition(&self, id: DiskId) -> Option<Condition> {
-        self.seats.get(&id).map(|seat| seat.drive.condition())
+        self.attached_disks.get(&id).map(|attached| attached.queue.condition())
     }
 }
 
 pub(crate) struct Pool {
     pub id: PoolId,
     pub options: Options,
-    pub rack: Arc<Rack>,
+    pub disk_set: Arc<DiskSet>,
     members: RwLock<Members>,
     /// Both come from the metadata, so they are empty until that has been read.
-    policy: RwLock<Option<Policy>>,
-    tally: RwLock<Arc<Tally>>,
+    settings: RwLock<Option<Settings>>,
+    totals: RwLock<Arc<Totals>>,
     next_id: AtomicU64,
     turn: AtomicU64,
     lease: lease::Lease,
     /// The lease files that `open` judged dead, which are the only ones that `claim` may break.
     stale_leases: Mutex<BTreeMap<DiskId, Option<lease::Lease>>>,
     /// The highest epoch before this mount, and the nonce of all that it makes.
-    tenancy: roster::Stamp,
+    tenancy: membership::Stamp,
     /// Set for good once the disks are another's, or have been let go.
     fenced: AtomicBool,
     reads: read::Reads,
@@ -163,12 +163,12 @@ pub(crate) struct Pool {
 }
 
 impl Pool {
-    pub(crate) fn seat(&self, id: DiskId) -> Option<Seat> {
-        self.members.read().seats.get(&id).cloned()
+    pub(crate) fn attached(&self, id: DiskId) -> Option<AttachedDisk> {
+        self.members.read().attached_disks.get(&id).cloned()
     }
 
-    pub(crate) fn seats(&self) -> Vec<Seat> {
-        self.members.read().seats.values().cloned().collect()
+    pub(crate) fn attached_disks(&self) -> Vec<AttachedDisk> {
+        self.members.read().attached_disks.values().cloned().collect()
     }
 
     /// Nothing for a disk that is missing.
@@ -176,26 +176,26 @@ impl Pool {
         self.members.read().condition(id)
     }
 
-    pub(crate) fn roster(&self) -> Roster {
-        self.members.read().roster.clone()
+    pub(crate) fn membership(&self) -> Membership {
+        self.members.read().membership.clone()
     }
 
-    pub(crate) fn policy(&self) -> Policy {
-        self.policy.read().clone().expect("the policy is set when the metadata is opened")
+    pub(crate) fn settings(&self) -> Settings {
+        self.settings.read().clone().expect("the settings are set when the metadata is opened")
     }
 
-    pub(crate) fn set_policy(&self, policy: Policy) {
-        *self.policy.write() = Some(policy);
+    pub(crate) fn set_settings(&self, settings: Settings) {
+        *self.settings.write() = Some(settings);
         // Another tolerance calls for another number of metadata mirrors.
         self.members.write().edits += 1;
     }
 
-    pub(crate) fn tally(&self) -> Arc<Tally> {
-        Arc::clone(&self.tally.read())
+    pub(crate) fn totals(&self) -> Arc<Totals> {
+        Arc::clone(&self.totals.read())
     }
 
-    pub(crate) fn set_tally(&self, tally: Tally) {
-        *self.tally.write() = Arc::new(tally);
+    pub(crate) fn set_totals(&self, totals: Totals) {
+        *self.totals.write() = Arc::new(totals);
     }
 
     /// A number that no file or segment of this pool has had, or will have again.
@@ -221,12 +221,12 @@ impl Pool {
     /// from its tolerance, for the worst kind of stripe in the pool. Negative if data may be lost.
     pub(crate) fn margin(&self, lost: impl Fn(&Member, Option<Condition>) -> bool) -> i64 {
         let members = self.members.read();
-        let gone = members.roster.members.iter().filter(|member| lost(member, members.condition(member.id)));
-        let per_domain = roster::count_by_domain(gone);
+        let gone = members.membership.members.iter().filter(|member| lost(member, members.condition(member.id)));
+        let per_domain = membership::count_by_domain(gone);
         let margin = |(tolerance, crowding): (usize, usize)| {
             tolerance as i64 - per_domain.iter().map(|&count| count.min(crowding) as i64).sum::<i64>()
         };
-        self.exposures(&members.roster).into_iter().map(margin).min().unwrap_or(0)
+        self.exposures(&members.membership).into_iter().map(margin).min().unwrap_or(0)
     }
 
     /// How many more disks may become unreadable before the pool turns read-only.
@@ -235,12 +235,12 @@ impl Pool {
     }
 
     /// The tolerance, and the most slots in one domain, of each kind of stripe stored or to come.
-    fn exposures(&self, roster: &Roster) -> Vec<(usize, usize)> {
+    fn exposures(&self, membership: &Membership) -> Vec<(usize, usize)> {
         let mut kinds: Vec<_> =
-            self.tally().kinds.keys().map(|kind| (kind.tolerance as usize, kind.crowding as usize)).collect();
-        kinds.push(match &*self.policy.read() {
-            Some(policy) => (policy.shape.layout.tolerance, roster.crowding(policy.shape.layout.width)),
-            None => (roster.tolerance as usize, 1),
+            self.totals().kinds.keys().map(|kind| (kind.tolerance as usize, kind.crowding as usize)).collect();
+        kinds.push(match &*self.settings.read() {
+            Some(settings) => (settings.shape.layout.tolerance, membership.crowding(settings.shape.layout.width)),
+            None => (membership.tolerance as usize, 1),
         });
         kinds
     }
@@ -249,10 +249,10 @@ impl Pool {
     /// if the pool has no named domain.
     pub(crate) fn domain_margin(&self, lost: impl Fn(&Member, Option<Condition>) -> bool) -> Option<usize> {
         let members = self.members.read();
-        let roster = &members.roster;
-        roster.members.iter().find(|member| member.domain.is_some())?;
+        let membership = &members.membership;
+        membership.members.iter().find(|member| member.domain.is_some())?;
         let mut domains = BTreeMap::<_, (usize, usize)>::new();
-        for member in &roster.members {
+        for member in &membership.members {
             let (size, gone) = domains.entry(member.failure_domain()).or_default();
             *size += 1;
             *gone += usize::from(lost(member, members.condition(member.id)));
@@ -268,6 +268,6 @@ impl Pool {
             };
             costs.iter().take_while(within).count()
         };
-        self.exposures(roster).into_iter().map(survivable).min()
+        self.exposures(membership).into_iter().map(survivable).min()
     }
 }

@@ -1,13 +1,13 @@
 //! Looking at every directory now and then: disks that vanish unused, and disks that come back.
 
 use super::lease::{self, Lease};
+use super::membership::Membership;
 use super::open::LOCKS_MAX;
-use super::roster::Roster;
 use super::survey::{self, Found};
-use super::{DiskId, Pool, Seat, room};
+use super::{AttachedDisk, DiskId, Pool, room};
 use crate::base::error::{Error, Result};
 use crate::base::text::shown;
-use crate::disk::{Condition, Disk, Drive, Lock, Pending, reserve, store};
+use crate::disk::{Condition, Disk, DiskQueue, Lock, Pending, reserve, store};
 use parking_lot::Mutex;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -24,11 +24,11 @@ pub(super) struct Monitor(Mutex<Rounds>);
 #[derive(Default)]
 struct Rounds {
     count: u64,
-    under_way: Vec<(Arc<Drive>, Pending<()>)>,
+    under_way: Vec<(Arc<DiskQueue>, Pending<()>)>,
 }
 
 impl Pool {
-    /// Examines every drive on its own worker, and waits up to `patience` for the answers.
+    /// Examines every disk on its own worker, and waits up to `patience` for the answers.
     pub(crate) fn examine(self: &Arc<Self>, patience: Duration) {
         let mut rounds = self.monitor.0.lock();
         rounds.count += 1;
@@ -36,16 +36,18 @@ impl Pool {
         let now = Instant::now();
         rounds.under_way.retain(|(_, answer)| answer.wait_until(now).is_none());
         let stragglers = rounds.under_way.len();
-        let seats = self.seats();
-        for drive in self.rack.drives() {
-            if rounds.under_way[..stragglers].iter().any(|(other, _)| Arc::ptr_eq(other, &drive)) {
+        let attached_disks = self.attached_disks();
+        for queue in self.disk_set.queues() {
+            if rounds.under_way[..stragglers].iter().any(|(other, _)| Arc::ptr_eq(other, &queue)) {
                 continue;
             }
-            let seat = seats.iter().find(|seat| Arc::ptr_eq(&seat.drive, &drive)).cloned();
-            let (pool, examined) = (Arc::clone(self), Arc::clone(&drive));
-            let answer = drive.probe(move |disk| {
-                match seat.filter(|_| examined.condition().readable()) {
-                    Some(seat) => pool.check(&seat, disk, thorough).unwrap_or_else(|error| examined.fail(&error)),
+            let attached = attached_disks.iter().find(|attached| Arc::ptr_eq(&attached.queue, &queue)).cloned();
+            let (pool, examined) = (Arc::clone(self), Arc::clone(&queue));
+            let answer = queue.probe(move |disk| {
+                match attached.filter(|_| examined.condition().readable()) {
+                    Some(attached) => {
+                        pool.check(&attached, disk, thorough).unwrap_or_else(|error| examined.fail(&error))
+                    }
                     None if examined.retry_is_due() => drop(pool.welcome_back(&examined, disk)),
                     None => {}
                 }
@@ -55,7 +57,7 @@ impl Pool {
                 }
                 Ok(())
             });
-            rounds.under_way.push((drive, answer));
+            rounds.under_way.push((queue, answer));
         }
         let mut fresh = rounds.under_way.split_off(stragglers);
         fresh.retain(|(_, answer)| answer.wait_until(now + patience).is_none());
@@ -66,37 +68,37 @@ impl Pool {
         !self.options.read_only && !self.is_fenced()
     }
 
-    fn check(&self, seat: &Seat, disk: &dyn Disk, thorough: bool) -> io::Result<()> {
-        let space = seat.drive.measure_space(disk)?;
-        if disk.len(&seat.marker).is_err() {
-            if Found::read(disk)?.identity != Some((self.id, seat.id)) {
+    fn check(&self, attached: &AttachedDisk, disk: &dyn Disk, thorough: bool) -> io::Result<()> {
+        let space = attached.queue.measure_space(disk)?;
+        if disk.len(&attached.marker).is_err() {
+            if Found::read(disk)?.identity != Some((self.id, attached.id)) {
                 return Err(io::Error::other("its label is gone"));
             }
-            if self.may_write() && store::put(disk, &seat.marker, &[]).is_ok() {
-                seat.drive.count_damage();
+            if self.may_write() && store::put(disk, &attached.marker, &[]).is_ok() {
+                attached.queue.count_damage();
             }
         }
-        if seat.drive.take_suspicion() {
-            // A disk that can still read its label from the medium has bad files, which get healed.
+        if attached.queue.take_suspicion() {
+            // A disk that can still read its label from the medium has bad files, which get repaired.
             Found::read(disk)?;
         }
         if !self.may_write() {
             return Ok(());
         }
-        if seat.drive.condition().writable()
-            && let Err(error) = disk.check_writable(&seat.marker)
+        if attached.queue.condition().writable()
+            && let Err(error) = disk.check_writable(&attached.marker)
         {
-            seat.drive.refuse_writes(&error);
-        } else if seat.drive.condition() != Condition::Online {
-            if seat.drive.retry_is_due() {
-                let was_let_go = !seat.drive.condition().writable();
-                let condition = room::try_writing(&seat.drive, disk, space);
-                if !was_let_go || (condition.writable() && self.lock_again(seat.id, disk)) {
-                    seat.drive.restore(condition);
+            attached.queue.refuse_writes(&error);
+        } else if attached.queue.condition() != Condition::Online {
+            if attached.queue.retry_is_due() {
+                let was_let_go = !attached.queue.condition().writable();
+                let condition = room::try_writing(&attached.queue, disk, space);
+                if !was_let_go || (condition.writable() && self.lock_again(attached.id, disk)) {
+                    attached.queue.restore(condition);
                 }
             }
         } else if thorough {
-            room::look_past_quota(&seat.drive, disk, space);
+            room::look_past_quota(&attached.queue, disk, space);
             if room::is_enough(space) {
                 let _ = reserve::restore(disk);
             }
@@ -115,7 +117,7 @@ impl Pool {
 
     /// Takes up a disk that was let go. False if another process has it by now.
     fn lock_again(&self, id: DiskId, disk: &dyn Disk) -> bool {
-        let rank = self.members.read().roster.members.iter().filter(|other| other.id < id).count();
+        let rank = self.members.read().membership.members.iter().filter(|other| other.id < id).count();
         if rank < LOCKS_MAX && !disk.lock(Lock::Exclusive) {
             return false;
         }
@@ -135,20 +137,21 @@ impl Pool {
     /// machine is suspended. It comes before anything that replaces or deletes a file.
     pub(crate) fn confirm_tenancy(&self) -> Result<()> {
         const WITNESSES: usize = 16;
-        let mirrors = self.roster().mirrors;
-        let seats = self.seats().into_iter().filter(|seat| seat.drive.condition().readable());
-        let drives: Vec<_> = seats
+        let mirrors = self.membership().mirrors;
+        let attached_disks = self.attached_disks().into_iter().filter(|attached| attached.queue.condition().readable());
+        let queues: Vec<_> = attached_disks
             .enumerate()
-            .filter(|(rank, seat)| *rank < WITNESSES || mirrors.contains(&seat.id))
-            .map(|(_, seat)| seat.drive)
+            .filter(|(rank, attached)| *rank < WITNESSES || mirrors.contains(&attached.id))
+            .map(|(_, attached)| attached.queue)
             .collect();
-        for found in survey::read_all(&drives)
+        for found in survey::read_all(&queues)
             .into_iter()
             .flatten()
             .filter(|found| found.identity.is_some_and(|(pool, _)| pool == self.id))
         {
-            let foreign =
-                |roster: &Roster| roster.stamp.epoch > self.tenancy.epoch && roster.stamp.nonce != self.tenancy.nonce;
+            let foreign = |membership: &Membership| {
+                membership.stamp.epoch > self.tenancy.epoch && membership.stamp.nonce != self.tenancy.nonce
+            };
             if found.confirmed.as_ref().is_some_and(foreign) || found.lease.is_some_and(|lease| self.is_rival(&lease)) {
                 self.fence();
             }
@@ -160,57 +163,58 @@ impl Pool {
         *lease != self.lease && self.lease.judge(lease) != lease::Holder::Gone
     }
 
-    /// Seats a drive that turns out to hold a member which is missing or failed.
-    fn welcome_back(&self, drive: &Arc<Drive>, disk: &dyn Disk) -> io::Result<()> {
+    /// Attached disks a disk that turns out to hold a member which is missing or failed.
+    fn welcome_back(&self, queue: &Arc<DiskQueue>, disk: &dyn Disk) -> io::Result<()> {
         let found = Found::read(disk)?;
-        let space = drive.measure_space(disk)?;
+        let space = queue.measure_space(disk)?;
         let Some((_, id)) = found.identity.filter(|(pool, _)| *pool == self.id && found.newer.is_none()) else {
-            self.forget_stranger(&drive.path);
+            self.forget_stranger(&queue.path);
             return Ok(());
         };
-        let roster = self.roster();
-        let Some(member) = roster.member(id) else { return Ok(()) };
+        let membership = self.membership();
+        let Some(member) = membership.member(id) else { return Ok(()) };
         if self.condition(id).is_some_and(Condition::readable) {
             return Ok(());
         }
         if let Some(theirs) = found.confirmed.as_ref().filter(|theirs| !member.may_hold(theirs.stamp)) {
-            self.note_stranger(id, &drive.path, theirs);
+            self.note_stranger(id, &queue.path, theirs);
             return Ok(());
         }
-        self.forget_stranger(&drive.path);
-        let seat = Seat::new(self.id, id, Arc::clone(drive));
+        self.forget_stranger(&queue.path);
+        let attached = AttachedDisk::new(self.id, id, Arc::clone(queue));
         let mut condition = Condition::Online;
         if self.may_write() {
             if !self.lock_again(id, disk) {
                 return Ok(());
             }
             if !found.has_marker {
-                store::put(disk, &seat.marker, &[])?;
+                store::put(disk, &attached.marker, &[])?;
             }
-            condition = room::try_writing(drive, disk, space);
+            condition = room::try_writing(queue, disk, space);
             if found.lease.as_ref() != Some(&self.lease) {
                 let _ = disk.remove(lease::NAME).and_then(|()| self.lease.write(disk));
             }
         }
         disk.take_back();
         let mut members = self.members.write();
-        if let Some(member) = members.roster.member_mut(id) {
-            member.path = drive.path.as_os_str().as_bytes().to_vec();
-            if members.seats.insert(id, seat).is_none() {
-                log::info!("disk {} has arrived", shown(&drive.path));
+        if let Some(member) = members.membership.member_mut(id) {
+            member.path = queue.path.as_os_str().as_bytes().to_vec();
+            if members.attached_disks.insert(id, attached).is_none() {
+                log::info!("disk {} has arrived", shown(&queue.path));
             }
-            drive.restore(condition);
+            queue.restore(condition);
         }
         Ok(())
     }
 
     /// Asks every readable disk for its space again.
     pub(crate) fn measure_space(&self) {
-        let start = |seat: &Seat| {
-            let drive = Arc::clone(&seat.drive);
-            seat.drive.probe(move |disk| drive.measure_space(disk))
+        let start = |attached: &AttachedDisk| {
+            let queue = Arc::clone(&attached.queue);
+            attached.queue.probe(move |disk| queue.measure_space(disk))
         };
-        let pending: Vec<_> = self.seats().iter().filter(|seat| seat.drive.condition().readable()).map(start).collect();
+        let pending: Vec<_> =
+            self.attached_disks().iter().filter(|attached| attached.queue.condition().readable()).map(start).collect();
         let deadline = Instant::now() + Duration::from_millis(500);
         pending.iter().for_each(|space| drop(space.wait_until(deadline)));
     }

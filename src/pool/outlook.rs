@@ -1,6 +1,6 @@
 //! What a layout would give on a pool's disks, so that a choice can be judged before it is made.
 
-use super::roster::{Roster, count_by_domain, crowding};
+use super::membership::{Membership, count_by_domain, crowding};
 use super::{Placement, Pool};
 use crate::base::text::{count, size};
 use crate::code::Layout;
@@ -32,16 +32,16 @@ pub(crate) fn flags(layout: &Layout) -> String {
 }
 
 impl Pool {
-    pub(crate) fn outlook(&self, roster: &Roster, layout: &Layout, placement: Placement) -> Outlook {
-        let has_domains = roster.staying().any(|member| member.domain.is_some());
+    pub(crate) fn outlook(&self, membership: &Membership, layout: &Layout, placement: Placement) -> Outlook {
+        let has_domains = membership.staying().any(|member| member.domain.is_some());
         let folded = if layout.depth() > 1 { format!(", folded onto {} disks", layout.width) } else { String::new() };
         Outlook {
             name: format!("{} with {} MDS{folded}", layout.spec, layout.code.mds_parities()),
             tolerance: layout.tolerance,
-            domain_tolerance: has_domains.then(|| domain_tolerance(layout, &count_by_domain(roster.staying()))),
+            domain_tolerance: has_domains.then(|| domain_tolerance(layout, &count_by_domain(membership.staying()))),
             parallel_reads: layout.parallel_reads,
             rebuild_reads: layout.code.graph().widest_group(),
-            usable_bytes: self.capacity_for(roster, layout, placement),
+            usable_bytes: self.capacity_for(membership, layout, placement),
         }
     }
 }

@@ -3,7 +3,7 @@
 use crate::base::error::{Error, Result};
 use crate::base::mounts;
 use crate::base::text::{count, shown};
-use crate::disk::Drive;
+use crate::disk::DiskQueue;
 use crate::disk::device::{Device, Medium};
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::fs::MetadataExt;
@@ -31,14 +31,14 @@ impl Place {
 }
 
 /// Looks each path up on its drive's own worker, since even that can hang.
-pub(crate) fn resolve(drives: &[Arc<Drive>]) -> Vec<Result<Place>> {
-    let start = |drive: &Arc<Drive>| {
-        let path = drive.path.clone();
-        drive.probe(move |_| Place::of(path))
+pub(crate) fn resolve(queues: &[Arc<DiskQueue>]) -> Vec<Result<Place>> {
+    let start = |queue: &Arc<DiskQueue>| {
+        let path = queue.path.clone();
+        queue.probe(move |_| Place::of(path))
     };
-    let pending: Vec<_> = drives.iter().map(start).collect();
-    let places = pending.into_iter().zip(drives);
-    places.map(|(place, drive)| place.wait().map_err(|error| Error::from(error).during(shown(&drive.path)))).collect()
+    let pending: Vec<_> = queues.iter().map(start).collect();
+    let places = pending.into_iter().zip(queues);
+    places.map(|(place, queue)| place.wait().map_err(|error| Error::from(error).during(shown(&queue.path)))).collect()
 }
 
 /// Refuses a directory that is given twice, lies in another, or holds or lies in the mountpoint.
@@ -98,15 +98,15 @@ impl Site {
 }
 
 /// Asks each drive on its own worker. Nothing for one that does not answer.
-pub(super) fn sites(drives: &[Arc<Drive>]) -> Vec<Option<Site>> {
-    let start = |drive: &Arc<Drive>| {
-        let given = drive.path.clone();
-        drive.probe(move |disk| {
+pub(super) fn sites(queues: &[Arc<DiskQueue>]) -> Vec<Option<Site>> {
+    let start = |queue: &Arc<DiskQueue>| {
+        let given = queue.path.clone();
+        queue.probe(move |disk| {
             let real = fs::canonicalize(&given)?;
             Ok(Site { space: disk.space()?.device, device: Device::beneath(&real), given, real })
         })
     };
-    let pending: Vec<_> = drives.iter().map(start).collect();
+    let pending: Vec<_> = queues.iter().map(start).collect();
     pending.into_iter().map(|site| site.wait().ok()).collect()
 }
 
@@ -117,8 +117,8 @@ pub(crate) struct Sites {
 }
 
 impl Sites {
-    pub(crate) fn of(newcomers: &[Arc<Drive>], members: &[Arc<Drive>]) -> Self {
-        let answering = |drives| sites(drives).into_iter().flatten().collect();
+    pub(crate) fn of(newcomers: &[Arc<DiskQueue>], members: &[Arc<DiskQueue>]) -> Self {
+        let answering = |queues| sites(queues).into_iter().flatten().collect();
         Self { newcomers: answering(newcomers), members: answering(members) }
     }
 

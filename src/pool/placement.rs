@@ -1,8 +1,8 @@
 //! Which disks a new segment goes to, and where a shard moves.
 
-use super::roster::{DiskId, Domain, Member, Roster, Tenure, crowding};
+use super::membership::{DiskId, Domain, Member, MemberState, Membership, crowding};
 use super::space::Share;
-use super::{Placement, Policy, Pool, Segment};
+use super::{Placement, Pool, Segment, Settings};
 use crate::code::{self, Layout, Spec};
 use crate::disk::Condition;
 use crate::disk::frame::UNIT;
@@ -21,8 +21,12 @@ fn first_fitting<'a>(disks: impl Iterator<Item = (DiskId, Domain<'a>)>, width: u
     disks.filter(fits).map(|(id, _)| id).take(width).collect()
 }
 
-pub(super) fn fixed_map(roster: &Roster, width: usize) -> Vec<DiskId> {
-    first_fitting(roster.staying().map(|member| (member.id, member.failure_domain())), width, roster.crowding(width))
+pub(super) fn fixed_map(membership: &Membership, width: usize) -> Vec<DiskId> {
+    first_fitting(
+        membership.staying().map(|member| (member.id, member.failure_domain())),
+        width,
+        membership.crowding(width),
+    )
 }
 
 /// The layout asked for, or the default for disks in domains of these sizes: the widest that
@@ -54,24 +58,24 @@ fn preference(share: &Share<'_>) -> (Condition, Reverse<u64>) {
 impl Pool {
     /// The disk of each slot. Absent disks are taken only where sound ones cannot keep the stripe
     /// spread over the domains; they catch up later.
-    pub(super) fn place(&self, roster: &Roster, policy: &Policy) -> Vec<DiskId> {
-        let width = policy.shape.layout.width;
-        if policy.placement == Placement::Fixed {
-            return fixed_map(roster, width);
+    pub(super) fn place(&self, membership: &Membership, settings: &Settings) -> Vec<DiskId> {
+        let width = settings.shape.layout.width;
+        if settings.placement == Placement::Fixed {
+            return fixed_map(membership, width);
         }
         let turn = self.turn.fetch_add(1, Ordering::Relaxed);
-        let mut shares = self.shares(roster);
+        let mut shares = self.shares(membership);
         // Segments placed before the disks have reported the last ones should still differ.
         let ties = turn as usize * width % shares.len().max(1);
         shares.rotate_left(ties);
         shares.sort_by_key(preference);
         let mut disks =
-            first_fitting(shares.iter().map(|share| (share.id, share.domain)), width, roster.crowding(width));
+            first_fitting(shares.iter().map(|share| (share.id, share.domain)), width, membership.crowding(width));
         // Within a cycle of `width` segments every disk plays every slot once, and the step puts
         // the data of consecutive segments on different disks. Each cycle is shuffled anew, so
         // that a disk's repair groups fall on ever different neighbours.
         disks.sort_unstable();
-        fastrand::Rng::with_seed(u64::from(roster.stamp.epoch) << 32 ^ (turn / width as u64)).shuffle(&mut disks);
+        fastrand::Rng::with_seed(u64::from(membership.stamp.epoch) << 32 ^ (turn / width as u64)).shuffle(&mut disks);
         let coprime =
             |step: &usize| (2..=*step).all(|factor| !step.is_multiple_of(factor) || !width.is_multiple_of(factor));
         let step = (width.div_ceil(2)..).find(coprime).unwrap_or(1);
@@ -86,14 +90,15 @@ impl Pool {
     /// another: the old shard there is needed until the move is committed.
     fn destination<'a>(
         shares: &'a [Share<'a>],
-        roster: &Roster,
+        membership: &Membership,
         segment: &Segment,
         disks: &[DiskId],
         slot: usize,
         limit: usize,
     ) -> Option<&'a Share<'a>> {
-        let others =
-            || disks.iter().enumerate().filter(|(other, _)| *other != slot).filter_map(|(_, &id)| roster.member(id));
+        let others = || {
+            disks.iter().enumerate().filter(|(other, _)| *other != slot).filter_map(|(_, &id)| membership.member(id))
+        };
         let fits = |share: &&Share<'_>| {
             share.condition == Some(Condition::Online)
                 && !disks.contains(&share.id)
@@ -104,22 +109,22 @@ impl Pool {
     }
 
     /// Where each slot that is missing, or on a leaving disk, can be written now.
-    pub(crate) fn mending_moves(&self, segment: &Segment) -> Vec<(usize, DiskId)> {
-        let roster = self.roster();
+    pub(crate) fn repair_moves(&self, segment: &Segment) -> Vec<(usize, DiskId)> {
+        let membership = self.membership();
         let mut disks = segment.record.disks.clone();
-        let limit = roster.crowding(disks.len()).max(segment.record.crowding as usize);
+        let limit = membership.crowding(disks.len()).max(segment.record.crowding as usize);
         let online = |id| self.condition(id) == Some(Condition::Online);
         let mut moves = Vec::new();
         for slot in 0..disks.len() {
-            let mut heir = roster.member(disks[slot]);
-            for _ in 0..roster.members.len() {
-                let Some(Tenure::ReplacedBy(next)) = heir.map(|member| member.tenure) else { break };
-                heir = roster.member(next);
+            let mut heir = membership.member(disks[slot]);
+            for _ in 0..membership.members.len() {
+                let Some(MemberState::ReplacedBy(next)) = heir.map(|member| member.state) else { break };
+                heir = membership.member(next);
             }
             let target = match heir.filter(|member| member.stays()).map(|member| member.id) {
                 Some(id) if id == disks[slot] => Some(id).filter(|_| segment.record.missing.contains(&slot)),
                 Some(id) if !disks.contains(&id) && !segment.record.disks.contains(&id) => Some(id),
-                _ => Self::destination(&self.shares(&roster), &roster, segment, &disks, slot, limit)
+                _ => Self::destination(&self.shares(&membership), &membership, segment, &disks, slot, limit)
                     .map(|share| share.id),
             };
             if let Some(target) = target.filter(|&id| online(id)) {
@@ -132,22 +137,24 @@ impl Pool {
 
     /// Moves that spread a segment better over the domains, or even out the disks' free space.
     pub(crate) fn balancing_moves(&self, segment: &Segment) -> Vec<(usize, DiskId)> {
-        if self.policy().placement == Placement::Fixed {
+        if self.settings().placement == Placement::Fixed {
             return Vec::new();
         }
-        let roster = self.roster();
-        let shares = self.shares(&roster);
+        let membership = self.membership();
+        let shares = self.shares(&membership);
         let mut disks = segment.record.disks.clone();
-        let limit = roster.crowding(disks.len());
+        let limit = membership.crowding(disks.len());
         let source =
             |id| shares.iter().find(|share| share.id == id && share.condition.is_some_and(Condition::readable));
         let mut order: Vec<_> = (0..disks.len()).filter_map(|slot| Some((slot, source(disks[slot])?))).collect();
         order.sort_by_key(|(_, share)| share.free);
         let mut moves = Vec::new();
         for (slot, from) in order {
-            let Some(to) = Self::destination(&shares, &roster, segment, &disks, slot, limit) else { continue };
-            let neighbours =
-                disks.iter().filter(|&&id| roster.member(id).map(Member::failure_domain) == Some(from.domain)).count();
+            let Some(to) = Self::destination(&shares, &membership, segment, &disks, slot, limit) else { continue };
+            let neighbours = disks
+                .iter()
+                .filter(|&&id| membership.member(id).map(Member::failure_domain) == Some(from.domain))
+                .count();
             // With less than what it really takes, a small shard would move back and forth for ever.
             let shard = segment.shard_len(slot).next_multiple_of(UNIT as u64);
             if to.free > shard + if neighbours > limit { shard } else { from.free + shard / 2 } {

@@ -2,7 +2,7 @@
 //! otherwise through the scheduler.
 
 use super::fetch::{Purpose, Request};
-use super::{FileId, Piece, Pool, Segment};
+use super::{Piece, Pool, Segment, ShardSetId};
 use crate::base::error::Result;
 use crate::disk::frame::{UNIT, units_covering};
 use crate::schedule::HedgeBudget;
@@ -54,7 +54,7 @@ pub(crate) struct ReadCounts {
 }
 
 struct Flight {
-    file: FileId,
+    file: ShardSetId,
     role: usize,
     units: Range<u64>,
     outcome: OnceLock<Result<Arc<Vec<u8>>>>,
@@ -84,11 +84,11 @@ impl Pool {
     /// the disk must also be idle, so that hot uncached reads still reach the scheduler.
     pub(crate) fn read_at_once(&self, piece: &Piece, exclusive: bool) -> Option<Slice> {
         let segment = &piece.segment;
-        let seat = self
-            .seat(segment.disk_of(piece.role))
+        let attached = self
+            .attached(segment.disk_of(piece.role))
             .filter(|_| !segment.record.missing.contains(&segment.slot_of(piece.role)))?;
         let span = segment.span(self.id, piece.role, units_covering(&piece.rows));
-        let bytes = seat.drive.read_at_once(&span, exclusive && self.options.batch)?;
+        let bytes = attached.queue.read_at_once(&span, exclusive && self.options.batch)?;
         self.reads.counts.lock().direct += 1;
         Some(Slice::of_rows(Arc::new(bytes.into()), span.units.start, &piece.rows))
     }
@@ -98,8 +98,8 @@ impl Pool {
         let mut flights = self.reads.flights.lock();
         let mut own = Vec::new();
         let mut requests = Vec::new();
-        let board = |piece: &Piece| {
-            let (file, units) = (piece.segment.record.file, units_covering(&piece.rows));
+        let job_state = |piece: &Piece| {
+            let (file, units) = (piece.segment.record.shard_set, units_covering(&piece.rows));
             let covers = |flight: &&Arc<Flight>| {
                 (flight.file, flight.role) == (file, piece.role)
                     && flight.units.start <= units.start
@@ -114,7 +114,7 @@ impl Pool {
             requests.push(Request { segment: Arc::clone(&piece.segment), roles: vec![piece.role], units });
             flight
         };
-        let boarded: Vec<_> = pieces.iter().map(board).collect();
+        let boarded: Vec<_> = pieces.iter().map(job_state).collect();
         drop(flights);
         self.reads.counts.lock().shared += (pieces.len() - own.len()) as u64;
 

@@ -4,7 +4,7 @@
 //! passes on no filesystem id, and equal drives that were filled alike report equal figures. So a
 //! file is written in one directory, to see whose free space falls with it.
 
-use super::{Pool, Seat, paths};
+use super::{AttachedDisk, Pool, paths};
 use crate::disk::{Condition, store};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -35,7 +35,7 @@ struct Readings {
 }
 
 struct Remote {
-    seat: Seat,
+    attached: AttachedDisk,
     /// Its `Space::device` so far, which stands if the trials show nothing.
     presumed: u64,
     verdict: Verdict,
@@ -44,16 +44,19 @@ struct Remote {
 impl Pool {
     /// Gives one `Space::device` to the members on each filesystem of each server. It writes to them.
     pub(super) fn find_shared_remote_space(&self) {
-        let is_remote = |seat: &Seat| seat.drive.space().is_some_and(|(_, space)| !space.local);
-        let seats: Vec<_> =
-            self.seats().into_iter().filter(|seat| is_remote(seat) && seat.drive.condition().readable()).collect();
-        let drives: Vec<_> = seats.iter().map(|seat| Arc::clone(&seat.drive)).collect();
+        let is_remote = |attached: &AttachedDisk| attached.queue.space().is_some_and(|(_, space)| !space.local);
+        let attached_disks: Vec<_> = self
+            .attached_disks()
+            .into_iter()
+            .filter(|attached| is_remote(attached) && attached.queue.condition().readable())
+            .collect();
+        let queues: Vec<_> = attached_disks.iter().map(|attached| Arc::clone(&attached.queue)).collect();
         let mut by_server = BTreeMap::<String, Vec<Remote>>::new();
-        for (seat, site) in seats.into_iter().zip(paths::sites(&drives)) {
+        for (attached, site) in attached_disks.into_iter().zip(paths::sites(&queues)) {
             if let Some(site) = site
                 && let Some(server) = site.server()
             {
-                let remote = Remote { seat, presumed: site.space(), verdict: Verdict::Unknown };
+                let remote = Remote { attached, presumed: site.space(), verdict: Verdict::Unknown };
                 by_server.entry(server.to_owned()).or_default().push(remote);
             }
         }
@@ -61,7 +64,7 @@ impl Pool {
         for mut others in by_server.into_values() {
             while others.len() > 1 && Instant::now() < deadline {
                 let writer = others.remove(0);
-                compare(&writer.seat, &mut others);
+                compare(&writer.attached, &mut others);
                 let shares = |other: &mut Remote| match other.verdict {
                     Verdict::Shared => true,
                     Verdict::Apart => false,
@@ -77,10 +80,10 @@ impl Pool {
 
 fn assign(group: &[Remote], id: u64) {
     let start = |remote: &Remote| {
-        let drive = Arc::clone(&remote.seat.drive);
-        remote.seat.drive.probe(move |disk| {
+        let queue = Arc::clone(&remote.attached.queue);
+        remote.attached.queue.probe(move |disk| {
             disk.assign_space_id(id);
-            drive.measure_space(disk)
+            queue.measure_space(disk)
         })
     };
     let pending: Vec<_> = group.iter().map(start).collect();
@@ -91,7 +94,7 @@ fn assign(group: &[Remote], id: u64) {
 }
 
 /// Sets the verdict of each of `others` on whether it shares the space of `writer`.
-fn compare(writer: &Seat, others: &mut [Remote]) {
+fn compare(writer: &AttachedDisk, others: &mut [Remote]) {
     for other in &mut *others {
         other.verdict = Verdict::Unknown;
     }
@@ -100,8 +103,8 @@ fn compare(writer: &Seat, others: &mut [Remote]) {
         if open.is_empty() {
             return;
         }
-        let seats: Vec<_> = [writer].into_iter().chain(open.iter().map(|other| &other.seat)).collect();
-        let readings = trial(writer, &seats);
+        let attached_disks: Vec<_> = [writer].into_iter().chain(open.iter().map(|other| &other.attached)).collect();
+        let readings = trial(writer, &attached_disks);
         let Some(of_writer) = readings[0] else { return };
         for (other, readings) in open.iter_mut().zip(&readings[1..]) {
             other.verdict = readings.map_or(Verdict::Unknown, |readings| judge(of_writer, readings));
@@ -109,12 +112,12 @@ fn compare(writer: &Seat, others: &mut [Remote]) {
     }
 }
 
-fn trial(writer: &Seat, seats: &[&Seat]) -> Vec<Option<Readings>> {
-    let before = free_bytes(seats);
+fn trial(writer: &AttachedDisk, attached_disks: &[&AttachedDisk]) -> Vec<Option<Readings>> {
+    let before = free_bytes(attached_disks);
     let marker = Arc::clone(&writer.marker);
     // A write that fails moves no figure, and so decides nothing.
-    if writer.drive.condition() == Condition::Online {
-        let write = writer.drive.probe(move |disk| {
+    if writer.queue.condition() == Condition::Online {
+        let write = writer.queue.probe(move |disk| {
             // Random, so that no compressing filesystem can shrink it.
             let mut bytes = vec![0; PROBE_BYTES as usize];
             fastrand::fill(&mut bytes);
@@ -123,16 +126,16 @@ fn trial(writer: &Seat, seats: &[&Seat]) -> Vec<Option<Readings>> {
         });
         let _ = write.wait();
     }
-    let during = free_bytes(seats);
+    let during = free_bytes(attached_disks);
     let marker = Arc::clone(&writer.marker);
-    let _ = writer.drive.probe(move |disk| disk.len(&marker).and_then(|_| disk.remove(PROBE))).wait();
-    let after = free_bytes(seats);
+    let _ = writer.queue.probe(move |disk| disk.len(&marker).and_then(|_| disk.remove(PROBE))).wait();
+    let after = free_bytes(attached_disks);
     let readings = |at: usize| Some(Readings { before: before[at]?, during: during[at]?, after: after[at]? });
-    (0..seats.len()).map(readings).collect()
+    (0..attached_disks.len()).map(readings).collect()
 }
 
-fn free_bytes(seats: &[&Seat]) -> Vec<Option<u64>> {
-    let pending: Vec<_> = seats.iter().map(|seat| seat.drive.probe(|disk| disk.space())).collect();
+fn free_bytes(attached_disks: &[&AttachedDisk]) -> Vec<Option<u64>> {
+    let pending: Vec<_> = attached_disks.iter().map(|attached| attached.queue.probe(|disk| disk.space())).collect();
     pending.into_iter().map(|space| space.wait().ok().map(|space| space.free)).collect()
 }
 

@@ -1,11 +1,11 @@
 //! Work on whole segments behind users' reads: verifying, rebuilding, reading, and listing shards.
 
 use super::fetch::{Purpose, Request};
-use super::roster::Member;
-use super::{DiskId, FileId, Piece, Pool, Seat, Segment, Slice};
+use super::membership::Member;
+use super::{AttachedDisk, DiskId, Piece, Pool, Segment, ShardSetId, Slice};
 use crate::base::error::Result;
 use crate::disk::frame::{STORED_UNIT, units_covering};
-use crate::disk::{Access, Condition, Lane, Pending, store};
+use crate::disk::{Access, Condition, Pending, Priority, store};
 use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
@@ -24,14 +24,16 @@ impl Pool {
     pub(crate) fn verify(&self, segment: &Segment) -> Vec<usize> {
         let mut pending = Vec::new();
         for (slot, &disk) in segment.record.disks.iter().enumerate() {
-            let Some(seat) = self.seat(disk).filter(|_| !segment.record.missing.contains(&slot)) else { continue };
+            let Some(attached) = self.attached(disk).filter(|_| !segment.record.missing.contains(&slot)) else {
+                continue;
+            };
             let spoilt = Arc::new(std::sync::atomic::AtomicBool::new(false));
             let spans = segment.shape.roles[slot]
                 .iter()
                 .flat_map(|&role| chunks(segment).map(move |units| segment.span(self.id, role, units)));
             for (index, span) in spans.enumerate() {
                 let spoilt = Arc::clone(&spoilt);
-                let read = seat.drive.call(Lane::Background, Access::Read(span.stored_len()), move |disk| {
+                let read = attached.queue.call(Priority::Background, Access::Read(span.stored_len()), move |disk| {
                     use std::sync::atomic::Ordering::Relaxed;
                     if index == 0 {
                         disk.forget(&span.name);
@@ -63,12 +65,16 @@ impl Pool {
 
     /// Counts an error on each readable disk whose label is not whole.
     pub(crate) fn verify_labels(&self) {
-        let drives: Vec<_> =
-            self.seats().into_iter().map(|seat| seat.drive).filter(|drive| drive.condition().readable()).collect();
-        for (drive, found) in drives.iter().zip(super::survey::read_all(&drives)) {
+        let queues: Vec<_> = self
+            .attached_disks()
+            .into_iter()
+            .map(|attached| attached.queue)
+            .filter(|queue| queue.condition().readable())
+            .collect();
+        for (queue, found) in queues.iter().zip(super::survey::read_all(&queues)) {
             // A disk that has only just joined has no copies yet.
             if found.is_ok_and(|found| !found.is_whole()) && !self.epoch_is_due() {
-                drive.count_damage();
+                queue.count_damage();
             }
         }
     }
@@ -79,7 +85,7 @@ impl Pool {
             .map(|units| Request { segment: Arc::clone(segment), roles: roles.to_vec(), units })
             .collect();
         let mut whole = vec![Vec::new(); roles.len()];
-        for chunk in self.fetch(&requests, Purpose::Upkeep) {
+        for chunk in self.fetch(&requests, Purpose::Maintenance) {
             whole.iter_mut().zip(chunk?).for_each(|(role, bytes)| role.extend(bytes));
         }
         Ok(whole)
@@ -104,7 +110,7 @@ impl Pool {
         };
         let mut bytes = Vec::new();
         for (piece, roles) in
-            pieces.iter().zip(self.fetch(&pieces.iter().map(request).collect::<Vec<_>>(), Purpose::Upkeep))
+            pieces.iter().zip(self.fetch(&pieces.iter().map(request).collect::<Vec<_>>(), Purpose::Maintenance))
         {
             bytes.extend_from_slice(&Slice::of_rows(
                 Arc::new(roles?.remove(0)),
@@ -120,8 +126,8 @@ impl Pool {
     pub(crate) fn rebuild(&self, segment: &Arc<Segment>, moves: &[(usize, DiskId)]) -> Result<(Segment, usize)> {
         let roles: Vec<usize> = moves.iter().flat_map(|&(slot, _)| segment.shape.roles[slot].iter().copied()).collect();
         let mut contents = roles.iter().zip(self.read_roles(&without_damaged(segment, moves), &roles)?);
-        let roster = self.roster();
-        let crowding_max = segment.record.crowding.max(roster.crowding(segment.record.disks.len()) as u32);
+        let membership = self.membership();
+        let crowding_max = segment.record.crowding.max(membership.crowding(segment.record.disks.len()) as u32);
         let (mut rebuilt, mut written) = (Segment::clone(segment), 0);
         for &(slot, disk) in moves {
             let framed = contents
@@ -134,38 +140,43 @@ impl Pool {
             // An earlier move may have failed, and this one counted on the room that it made in a domain.
             let mut disks = rebuilt.record.disks.clone();
             disks[slot] = disk;
-            let crowds = roster.crowding_of(&disks) > crowding_max.max(roster.crowding_of(&rebuilt.record.disks));
-            if crowds && roster.member(segment.record.disks[slot]).is_some_and(Member::stays) {
+            let crowds =
+                membership.crowding_of(&disks) > crowding_max.max(membership.crowding_of(&rebuilt.record.disks));
+            if crowds && membership.member(segment.record.disks[slot]).is_some_and(Member::stays) {
                 continue;
             }
-            if self.seat(disk).is_some_and(|seat| write_gently(&seat, &segment.record.file.name(), shard).is_ok()) {
+            if self
+                .attached(disk)
+                .is_some_and(|attached| write_gently(&attached, &segment.record.shard_set.name(), shard).is_ok())
+            {
                 written += 1;
                 rebuilt.record.disks[slot] = disk;
                 rebuilt.record.missing.retain(|&missing| missing != slot);
             }
         }
-        rebuilt.record.crowding = roster.crowding_of(&rebuilt.record.disks);
+        rebuilt.record.crowding = membership.crowding_of(&rebuilt.record.disks);
         Ok((rebuilt, written))
     }
 
     /// The folders of shards on a disk.
-    pub(crate) fn shard_folders(seat: &Seat) -> Pending<Vec<u64>> {
-        seat.drive
+    pub(crate) fn shard_folders(attached: &AttachedDisk) -> Pending<Vec<u64>> {
+        attached
+            .queue
             .probe(|disk| Ok(disk.list("data")?.iter().filter_map(|name| u64::from_str_radix(name, 16).ok()).collect()))
     }
 
     /// The shards in one folder. Drafts that a crash left are deleted on the way, and so is the
     /// folder if it is empty and of an earlier mount. No repair may be under way.
-    pub(crate) fn shards_in(&self, seat: &Seat, folder: u64) -> Pending<BTreeSet<FileId>> {
-        let finished = folder + 1 < FileId(self.next_id.load(std::sync::atomic::Ordering::Relaxed)).folder();
-        let marker = Arc::clone(&seat.marker);
-        seat.drive.call(Lane::Background, Access::Probe, move |disk| {
+    pub(crate) fn shards_in(&self, attached: &AttachedDisk, folder: u64) -> Pending<BTreeSet<ShardSetId>> {
+        let finished = folder + 1 < ShardSetId(self.next_id.load(std::sync::atomic::Ordering::Relaxed)).folder();
+        let marker = Arc::clone(&attached.marker);
+        attached.queue.call(Priority::Background, Access::Probe, move |disk| {
             let path = format!("data/{folder:x}");
             let names = disk.list(&path)?;
             // An absent disk also lists nothing, and must not be taken for one that lost its shards.
             disk.len(&marker)?;
             let id = |name: &str| {
-                u64::from_str_radix(name, 16).ok().map(FileId).filter(|id| id.name() == format!("{path}/{name}"))
+                u64::from_str_radix(name, 16).ok().map(ShardSetId).filter(|id| id.name() == format!("{path}/{name}"))
             };
             for draft in names.iter().filter_map(|name| id(name.strip_suffix(&store::draft_of(""))?)) {
                 let _ = disk.remove(&store::draft_of(&draft.name()));
@@ -190,15 +201,15 @@ fn without_damaged(segment: &Segment, moves: &[(usize, DiskId)]) -> Arc<Segment>
 }
 
 /// Replaces a file in steps small enough to let users' reads in between.
-fn write_gently(seat: &Seat, name: &str, bytes: Vec<u8>) -> io::Result<()> {
+fn write_gently(attached: &AttachedDisk, name: &str, bytes: Vec<u8>) -> io::Result<()> {
     const STEP: usize = CHUNK_UNITS as usize * STORED_UNIT;
     let bytes = Arc::new(bytes);
     for start in (0..bytes.len()).step_by(STEP) {
-        let (bytes, name, drive) = (Arc::clone(&bytes), name.to_owned(), Arc::clone(&seat.drive));
+        let (bytes, name, queue) = (Arc::clone(&bytes), name.to_owned(), Arc::clone(&attached.queue));
         let end = bytes.len().min(start + STEP);
         // The last step syncs all of them.
         let earlier = if end == bytes.len() { start } else { 0 };
-        let step = seat.write_and_sync(Lane::Background, end - start, earlier, move |disk| {
+        let step = attached.write_and_sync(Priority::Background, end - start, earlier, move |disk| {
             let draft = store::draft_of(&name);
             let write = || {
                 if start == 0 {
@@ -207,7 +218,7 @@ fn write_gently(seat: &Seat, name: &str, bytes: Vec<u8>) -> io::Result<()> {
                 disk.append(&draft, start as u64, &bytes[start..end])?;
                 if end == bytes.len() {
                     store::promote(disk, &name)?;
-                    let _ = drive.measure_space(disk);
+                    let _ = queue.measure_space(disk);
                 }
                 Ok(())
             };

@@ -3,7 +3,7 @@
 //! A quota does not show in `statfs`. It shows when a disk that reports room refuses a write. The
 //! free space of that moment is then taken to be withheld, so only what is deleted afterwards counts.
 
-use crate::disk::{Condition, Disk, Drive, Space, reserve, store};
+use crate::disk::{Condition, Disk, DiskQueue, Space, reserve, store};
 use std::io;
 
 const PROBE: &str = "probe";
@@ -24,12 +24,12 @@ fn probe(disk: &dyn Disk, bytes: u64) -> io::Result<()> {
 }
 
 /// The condition of a disk that has been in trouble.
-pub(super) fn try_writing(drive: &Drive, disk: &dyn Disk, space: Space) -> Condition {
-    let was_full = drive.condition() == Condition::Full;
+pub(super) fn try_writing(queue: &DiskQueue, disk: &dyn Disk, space: Space) -> Condition {
+    let was_full = queue.condition() == Condition::Full;
     if was_full && !is_enough(space) {
         // A trial would take the last space from under the metadata, unless that is all withheld.
-        if drive.withheld_bytes() > 0 && space.free == 0 && probe(disk, enough_bytes(space)).is_ok() {
-            drive.set_withheld_bytes(0);
+        if queue.withheld_bytes() > 0 && space.free == 0 && probe(disk, enough_bytes(space)).is_ok() {
+            queue.set_withheld_bytes(0);
         }
         return Condition::Full;
     }
@@ -38,10 +38,10 @@ pub(super) fn try_writing(drive: &Drive, disk: &dyn Disk, space: Space) -> Condi
         Ok(()) => Condition::Full,
         Err(error) if !store::is_full(&error) => Condition::ReadOnly,
         Err(_) => {
-            if let Ok(now) = drive.measure_space(disk)
+            if let Ok(now) = queue.measure_space(disk)
                 && is_enough(now)
             {
-                drive.set_withheld_bytes(drive.withheld_bytes() + now.free);
+                queue.set_withheld_bytes(queue.withheld_bytes() + now.free);
             }
             Condition::Full
         }
@@ -49,10 +49,10 @@ pub(super) fn try_writing(drive: &Drive, disk: &dyn Disk, space: Space) -> Condi
 }
 
 /// Sees whether a quota has been raised, once the room under it has nearly run out.
-pub(super) fn look_past_quota(drive: &Drive, disk: &dyn Disk, space: Space) {
-    let is_idle = drive.gauge(std::time::Instant::now()).queued == 0;
-    let is_due = drive.withheld_bytes() > 0 && space.free <= 8 * PROBE_BYTES_MAX && is_idle;
+pub(super) fn look_past_quota(queue: &DiskQueue, disk: &dyn Disk, space: Space) {
+    let is_idle = queue.statistics(std::time::Instant::now()).queued == 0;
+    let is_due = queue.withheld_bytes() > 0 && space.free <= 8 * PROBE_BYTES_MAX && is_idle;
     if is_due && probe(disk, space.free + 2 * enough_bytes(space)).is_ok() {
-        drive.set_withheld_bytes(0);
+        queue.set_withheld_bytes(0);
     }
 }

@@ -3,7 +3,7 @@
 //! The bytes fill whole stripes, block by block. What is left makes one last stripe of smaller
 //! blocks, so padding is under one unit for each data block.
 
-use super::roster::{DiskId, PoolId};
+use super::membership::{DiskId, PoolId};
 use crate::base::error::{Error, Result};
 use crate::code::Layout;
 use crate::disk::frame::{STORED_UNIT, Salt, Span, UNIT};
@@ -22,9 +22,9 @@ pub(crate) struct SegmentId(pub u64);
 
 /// One encoding of a segment: the name of its shard files, and part of every checksum in them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct FileId(pub u64);
+pub(crate) struct ShardSetId(pub u64);
 
-impl FileId {
+impl ShardSetId {
     pub(crate) fn name(self) -> String {
         format!("data/{:x}/{:x}", self.folder(), self.0)
     }
@@ -65,7 +65,7 @@ impl Shape {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct SegmentRecord {
-    pub file: FileId,
+    pub shard_set: ShardSetId,
     pub layout: LayoutId,
     pub len: u64,
     pub block: u32,
@@ -165,7 +165,7 @@ impl Segment {
     }
 
     pub(super) fn salt(&self, pool: PoolId, role: usize) -> Salt {
-        Salt::new(&pool.0, self.record.file.0, role as u64)
+        Salt::new(&pool.0, self.record.shard_set.0, role as u64)
     }
 
     /// The units of other roles that come before a role in its shard file.
@@ -175,13 +175,13 @@ impl Segment {
     }
 
     pub(super) fn span(&self, pool: PoolId, role: usize, units: Range<u64>) -> Span {
-        Span { name: self.record.file.name(), salt: self.salt(pool, role), base: self.units_before(role), units }
+        Span { name: self.record.shard_set.name(), salt: self.salt(pool, role), base: self.units_before(role), units }
     }
 }
 
 /// Segments that are alike in what they survive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Kind {
+pub(crate) struct StripeKind {
     pub layout: LayoutId,
     pub width: u32,
     pub tolerance: u32,
@@ -189,22 +189,22 @@ pub(crate) struct Kind {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct DiskTally {
+pub(crate) struct DiskTotals {
     pub shards: u64,
     pub bytes: u64,
-    /// How many of its shards are yet to be written or mended.
+    /// How many of its shards are yet to be written or repaired.
     pub missing: u64,
 }
 
 /// Sums over all segments, kept with them so that no mount has to count.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Tally {
+pub(crate) struct Totals {
     /// Bytes before coding.
-    pub kinds: BTreeMap<Kind, u64>,
-    pub disks: BTreeMap<DiskId, DiskTally>,
+    pub kinds: BTreeMap<StripeKind, u64>,
+    pub disks: BTreeMap<DiskId, DiskTotals>,
 }
 
-impl Tally {
+impl Totals {
     pub(crate) fn add(&mut self, segment: &Segment) {
         self.count(segment, u64::saturating_add);
     }
@@ -217,7 +217,7 @@ impl Tally {
 
     fn count(&mut self, segment: &Segment, apply: fn(u64, u64) -> u64) {
         let (record, layout) = (&segment.record, &segment.shape.layout);
-        let kind = Kind {
+        let kind = StripeKind {
             layout: record.layout,
             width: layout.width as u32,
             tolerance: layout.tolerance as u32,
@@ -233,7 +233,7 @@ impl Tally {
         }
     }
 
-    pub(crate) fn disk(&self, id: DiskId) -> DiskTally {
+    pub(crate) fn disk(&self, id: DiskId) -> DiskTotals {
         self.disks.get(&id).copied().unwrap_or_default()
     }
 

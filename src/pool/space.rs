@@ -1,8 +1,8 @@
 //! How much each disk has to give, and how much the pool can take.
 
-use super::roster::{DiskId, Domain, Member, Roster};
+use super::membership::{DiskId, Domain, Member, Membership};
 use super::segment::BYTES_MAX;
-use super::{Placement, Policy, Pool, placement};
+use super::{Placement, Pool, Settings, placement};
 use crate::code::Layout;
 use crate::disk::frame::{STORED_UNIT, UNIT};
 use crate::disk::{Condition, Inodes};
@@ -43,10 +43,10 @@ struct Sizes {
 }
 
 impl Sizes {
-    fn of(shares: &[Share<'_>], policy: &Policy) -> Self {
+    fn of(shares: &[Share<'_>], settings: &Settings) -> Self {
         let smallest = shares.iter().map(|share| share.total).filter(|&total| total > 0).min().unwrap_or(u64::MAX);
         let grain = (smallest / SHARDS_PER_DISK_MIN).max(SHARD_BYTES_MIN);
-        let block = u64::from(policy.block);
+        let block = u64::from(settings.block);
         let per_inode =
             |share: &Share<'_>| Some(share.total / share.inodes?.total.saturating_sub(2 * INODES_KEPT).max(1));
         // A quarter more, since a commit can end a segment early.
@@ -55,8 +55,8 @@ impl Sizes {
         if scarce > wanted {
             wanted = wanted.max(scarce.next_multiple_of(block).min(smallest / SHARDS_PER_SCARCE_DISK_MIN));
         }
-        let folded = policy.shape.roles.iter().map(Vec::len).max().unwrap_or(1) as u64;
-        let role = (wanted / folded).min(BYTES_MAX / policy.shape.data_blocks() as u64).max(UNIT as u64);
+        let folded = settings.shape.roles.iter().map(Vec::len).max().unwrap_or(1) as u64;
+        let role = (wanted / folded).min(BYTES_MAX / settings.shape.data_blocks() as u64).max(UNIT as u64);
         let step = if role >= block { block } else { UNIT as u64 };
         let role = role / step * step;
         Self { role, shard: role * folded / UNIT as u64 * STORED_UNIT as u64, journal: grain.min(JOURNAL_BYTES) }
@@ -82,8 +82,8 @@ impl Share<'_> {
 impl Pool {
     /// The shares of the members that stay. Directories on one device divide its free space so
     /// that they would all end up holding the same.
-    pub(super) fn shares<'a>(&self, roster: &'a Roster) -> Vec<Share<'a>> {
-        let tally = self.tally();
+    pub(super) fn shares<'a>(&self, membership: &'a Membership) -> Vec<Share<'a>> {
+        let totals = self.totals();
         let mut shares = Vec::new();
         let mut devices = BTreeMap::<u64, (_, Vec<usize>)>::new();
         let share = |member: &'a Member, condition| Share {
@@ -94,11 +94,12 @@ impl Pool {
             total: 0,
             inodes: None,
         };
-        for member in roster.staying() {
-            let seat = self.seat(member.id);
-            let condition = seat.as_ref().map(|seat| seat.drive.condition());
-            if let Some(measured) =
-                seat.and_then(|seat| seat.drive.space()).filter(|_| condition.is_some_and(Condition::readable))
+        for member in membership.staying() {
+            let attached = self.attached(member.id);
+            let condition = attached.as_ref().map(|attached| attached.queue.condition());
+            if let Some(measured) = attached
+                .and_then(|attached| attached.queue.space())
+                .filter(|_| condition.is_some_and(Condition::readable))
             {
                 let (newest, sharers) = devices.entry(measured.1.device).or_insert((measured, Vec::new()));
                 if measured.0 > newest.0 {
@@ -109,7 +110,7 @@ impl Pool {
             shares.push(share(member, condition));
         }
         for ((_, space), sharers) in devices.into_values() {
-            let used: Vec<u64> = sharers.iter().map(|&index| tally.disk(shares[index].id).bytes).collect();
+            let used: Vec<u64> = sharers.iter().map(|&index| totals.disk(shares[index].id).bytes).collect();
             let needs = |level: u64| used.iter().map(|&used| level.saturating_sub(used)).fold(0, u64::saturating_add);
             let level = largest(space.free.saturating_add(used.iter().sum()), |level| needs(level) <= space.free);
             for (&index, used) in sharers.iter().zip(&used) {
@@ -121,7 +122,7 @@ impl Pool {
             }
         }
         // Each shard takes an inode, and some are not full.
-        let shard = Sizes::of(&shares, &self.policy()).shard / 8 * 7;
+        let shard = Sizes::of(&shares, &self.settings()).shard / 8 * 7;
         for share in &mut shares {
             if let Some(inodes) = share.inodes {
                 share.free = share.free.min(inodes.free.saturating_sub(INODES_KEPT).saturating_mul(shard));
@@ -132,41 +133,41 @@ impl Pool {
 
     /// The sizes that follow from the disks, given that the metadata takes `metadata` bytes a copy.
     pub(crate) fn budget(&self, metadata: u64) -> Budget {
-        let (roster, policy) = (self.roster(), self.policy());
-        let mut shares = self.shares(&roster);
-        let sizes = Sizes::of(&shares, &policy);
+        let (membership, settings) = (self.membership(), self.settings());
+        let mut shares = self.shares(&membership);
+        let sizes = Sizes::of(&shares, &settings);
         // The cleaner needs room for a shard or two. A mirror needs it for a journal, the records
         // that delete everything, and a compaction; any other disk needs it to become a mirror.
         let reserve = 2 * sizes.shard + 2 * sizes.journal + 2 * metadata;
         for share in &mut shares {
             share.free = sizes.usable(share.free.saturating_sub(reserve));
         }
-        let layout = &policy.shape.layout;
-        let blocks = policy.shape.data_blocks() as u64;
-        let disks = if policy.placement == Placement::Fixed { layout.width } else { shares.len() } as u64;
+        let layout = &settings.shape.layout;
+        let blocks = settings.shape.data_blocks() as u64;
+        let disks = if settings.placement == Placement::Fixed { layout.width } else { shares.len() } as u64;
         Budget {
             segment: (sizes.role * blocks).min(BYTES_MAX) as usize,
             journal: sizes.journal,
-            room: capacity(&shares, &roster, layout, policy.placement),
+            room: capacity(&shares, &membership, layout, settings.placement),
             slack_parts: sizes.slack_parts(),
             record_cost: (RECORD_COPIES * disks * blocks).div_ceil(layout.code.blocks() as u64),
         }
     }
 
-    /// What the staying members of `roster` could hold under `policy` if the pool's data were gone.
-    pub(crate) fn capacity_when_empty(&self, roster: &Roster, policy: &Policy) -> u64 {
-        self.capacity_for(roster, &policy.shape.layout, policy.placement)
+    /// What the staying members of `membership` could hold under `settings` if the pool's data were gone.
+    pub(crate) fn capacity_when_empty(&self, membership: &Membership, settings: &Settings) -> u64 {
+        self.capacity_for(membership, &settings.shape.layout, settings.placement)
     }
 
-    pub(crate) fn capacity_for(&self, roster: &Roster, layout: &Layout, placement: Placement) -> u64 {
-        let tally = self.tally();
-        let mut shares = self.shares(roster);
-        let sizes = Sizes::of(&shares, &self.policy());
+    pub(crate) fn capacity_for(&self, membership: &Membership, layout: &Layout, placement: Placement) -> u64 {
+        let totals = self.totals();
+        let mut shares = self.shares(membership);
+        let sizes = Sizes::of(&shares, &self.settings());
         let reserve = 2 * sizes.shard + 2 * sizes.journal;
         for share in &mut shares {
-            share.free = sizes.usable((share.free + tally.disk(share.id).bytes).saturating_sub(reserve));
+            share.free = sizes.usable((share.free + totals.disk(share.id).bytes).saturating_sub(reserve));
         }
-        let bytes = capacity(&shares, roster, layout, placement);
+        let bytes = capacity(&shares, membership, layout, placement);
         bytes - bytes / sizes.slack_parts()
     }
 }
@@ -197,9 +198,9 @@ fn largest(limit: u64, fits: impl Fn(u64) -> bool) -> u64 {
 
 /// The most file bytes that any placement could store. If every slot is to take `x` bytes, a disk
 /// can give at most `x` of them and a domain at most `crowding × x`.
-fn capacity(shares: &[Share<'_>], roster: &Roster, layout: &Layout, placement: Placement) -> u64 {
-    let crowding = roster.crowding(layout.width) as u64;
-    let map = (placement == Placement::Fixed).then(|| placement::fixed_map(roster, layout.width));
+fn capacity(shares: &[Share<'_>], membership: &Membership, layout: &Layout, placement: Placement) -> u64 {
+    let crowding = membership.crowding(layout.width) as u64;
+    let map = (placement == Placement::Fixed).then(|| placement::fixed_map(membership, layout.width));
     let mut domains = BTreeMap::<_, Vec<u64>>::new();
     for share in
         shares.iter().filter(|share| share.readable() && map.as_ref().is_none_or(|map| map.contains(&share.id)))

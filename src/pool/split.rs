@@ -5,8 +5,8 @@
 //! something to store. Members that turn up with an epoch that this side lacks are never written to.
 
 use super::Pool;
-use super::roster::{DiskId, Roster};
-use crate::base::error::{Error, Result};
+use super::membership::{DiskId, Membership};
+use crate::base::error::{Error, Kind, Result};
 use crate::base::text::shown;
 use crate::disk::Condition;
 use parking_lot::Mutex;
@@ -41,14 +41,15 @@ impl Pool {
     pub(crate) fn strangers(&self) -> Vec<Stranger> {
         let strangers: Vec<_> = self.strangers.0.lock().values().cloned().collect();
         let members = self.members.read();
-        strangers.into_iter().filter(|stranger| members.roster.member(stranger.id).is_some()).collect()
+        strangers.into_iter().filter(|stranger| members.membership.member(stranger.id).is_some()).collect()
     }
 
-    /// Records a member whose confirmed roster, `theirs`, this side does not allow for.
-    pub(super) fn note_stranger(&self, id: DiskId, path: &Path, theirs: &Roster) {
-        let ours = self.roster().stamp;
-        let allows_for = |seated: DiskId| theirs.member(seated).is_some_and(|member| member.may_hold(ours));
-        let is_newer = !self.has_ids() && self.seats().iter().all(|seat| allows_for(seat.id));
+    /// Records a member whose confirmed membership, `theirs`, this side does not allow for.
+    pub(super) fn note_stranger(&self, id: DiskId, path: &Path, theirs: &Membership) {
+        let ours = self.membership().stamp;
+        let allows_for =
+            |attached_by_id: DiskId| theirs.member(attached_by_id).is_some_and(|member| member.may_hold(ours));
+        let is_newer = !self.has_ids() && self.attached_disks().iter().all(|attached| allows_for(attached.id));
         let kinship = if is_newer { Kinship::Newer } else { Kinship::WrittenApart };
         let stranger = Stranger { id, path: path.to_owned(), kinship };
         if self.strangers.0.lock().insert(path.to_owned(), stranger.clone()) != Some(stranger) {
@@ -68,7 +69,7 @@ impl Pool {
     pub(super) fn require_up_to_date(&self) -> Result<()> {
         match self.strangers.0.lock().values().find(|stranger| stranger.kinship == Kinship::Newer) {
             Some(newer) => Err(Error::new(
-                libc::EROFS,
+                Kind::ReadOnly,
                 format!("{} has newer changes than this mount; unmount, and mount all the disks", shown(&newer.path)),
             )),
             None => Ok(()),

@@ -2,10 +2,10 @@
 
 use super::label::{self, Label, Unreadable};
 use super::lease::Lease;
-use super::roster::{DiskId, PoolId, Roster, Stamp};
-use crate::base::error::{Error, Result};
+use super::membership::{DiskId, Membership, PoolId, Stamp};
+use crate::base::error::{Error, Kind, Result};
 use crate::base::text::shown;
-use crate::disk::{Disk, Drive, store};
+use crate::disk::{Disk, DiskQueue, store};
 use std::io;
 use std::sync::Arc;
 
@@ -14,8 +14,8 @@ use std::sync::Arc;
 pub(super) struct Found {
     pub names: Vec<String>,
     pub identity: Option<(PoolId, DiskId)>,
-    pub proposed: Option<Roster>,
-    pub confirmed: Option<Roster>,
+    pub proposed: Option<Membership>,
+    pub confirmed: Option<Membership>,
     pub has_marker: bool,
     pub newer: Option<(u32, u64)>,
     pub lease: Option<Lease>,
@@ -45,7 +45,7 @@ impl Found {
         };
         found.has_marker = found.identity.is_some_and(|identity| markers.contains(&identity));
         [found.proposed, found.confirmed] = copies.map(|copy| {
-            copy.filter(|label| Some((label.pool, label.disk)) == found.identity).map(|label| label.roster)
+            copy.filter(|label| Some((label.pool, label.disk)) == found.identity).map(|label| label.membership)
         });
         found.lease = Lease::read(disk);
         Ok(found)
@@ -57,7 +57,7 @@ impl Found {
 }
 
 pub(super) struct Labelled {
-    pub drive: Arc<Drive>,
+    pub queue: Arc<DiskQueue>,
     pub id: DiskId,
     pub found: Found,
     /// The epoch that this disk takes to be in force.
@@ -66,7 +66,7 @@ pub(super) struct Labelled {
 
 pub(super) struct Survey {
     pub pool: PoolId,
-    pub roster: Roster,
+    pub membership: Membership,
     pub last_epoch: u32,
     /// The members that were found, in order of id.
     pub disks: Vec<Labelled>,
@@ -74,65 +74,61 @@ pub(super) struct Survey {
     pub passed_over: Vec<String>,
 }
 
-pub(super) fn read_all(drives: &[Arc<Drive>]) -> Vec<io::Result<Found>> {
-    let start = |drive: &Arc<Drive>| {
-        let measured = Arc::clone(drive);
-        drive.probe(move |disk| measured.measure_space(disk).and_then(|_| Found::read(disk)))
+pub(super) fn read_all(queues: &[Arc<DiskQueue>]) -> Vec<io::Result<Found>> {
+    let start = |queue: &Arc<DiskQueue>| {
+        let measured = Arc::clone(queue);
+        queue.probe(move |disk| measured.measure_space(disk).and_then(|_| Found::read(disk)))
     };
-    let pending: Vec<_> = drives.iter().map(start).collect();
+    let pending: Vec<_> = queues.iter().map(start).collect();
     pending.into_iter().map(|found| found.wait()).collect()
 }
 
 /// The error for a pool that may well lie behind a directory which cannot be read.
 pub(crate) fn unreachable(cause: &Error) -> Error {
-    match cause.errno() {
-        libc::EACCES | libc::EPERM => {
-            Error::new(libc::EACCES, format!("{cause}; run this as the user who made the pool, or as root with sudo"))
+    match cause.kind() {
+        Kind::PermissionDenied => Error::new(
+            Kind::PermissionDenied,
+            format!("{cause}; run this as the user who made the pool, or as root with sudo"),
+        ),
+        Kind::NotFound => {
+            Error::new(Kind::NoPool, format!("no pool found: {cause}; check the path, and that its disk is mounted"))
         }
-        libc::ENOENT => {
-            Error::new(libc::ENODEV, format!("no pool found: {cause}; check the path, and that its disk is mounted"))
-        }
-        _ => Error::new(libc::ENODEV, format!("no pool found: {cause}; check that disk or server, and `dmesg`")),
+        _ => Error::new(Kind::NoPool, format!("no pool found: {cause}; check that disk or server, and `dmesg`")),
     }
 }
 
 /// Making a pool is advised only if every directory was read, and none has a trace of one.
 fn explain_no_pool(labelled: &[Labelled], unreadable: &[Error], passed_over: &[String]) -> Error {
-    let failed_with = |errno| unreadable.iter().find(|error| error.errno() == errno);
-    if let Some(cause) = failed_with(libc::EACCES).or(failed_with(libc::EIO)) {
+    let failed_with = |kind| unreadable.iter().find(|error| error.kind() == kind);
+    if let Some(cause) = failed_with(Kind::PermissionDenied).or(failed_with(Kind::Io)) {
         return unreachable(cause);
     }
     if !labelled.is_empty() {
-        return Error::new(libc::ENODEV, "no pool found: every label is damaged; name the pool's other disks too");
+        return Error::new(Kind::NoPool, "no pool found: every label is damaged; name the pool's other disks too");
     }
     if let Some(cause) = unreadable.first() {
         return unreachable(cause);
     }
     let first = passed_over.first().map_or("no directory is named", String::as_str);
     Error::new(
-        libc::ENODEV,
+        Kind::NoPool,
         format!("no pool found: {first}. If the disks are not mounted, mount them; `batchfs create` makes a new pool"),
     )
 }
 
 impl Survey {
-    pub(super) fn of(drives: &[Arc<Drive>]) -> Result<Self> {
+    pub(super) fn of(queues: &[Arc<DiskQueue>]) -> Result<Self> {
         let mut pool = None;
         let mut disks: Vec<Labelled> = Vec::new();
         let mut passed_over = Vec::new();
         let mut unreadable = Vec::new();
-        for (drive, found) in drives.iter().zip(read_all(drives)) {
-            let path = shown(&drive.path);
+        for (queue, found) in queues.iter().zip(read_all(queues)) {
+            let path = shown(&queue.path);
             let found = match found {
                 Ok(found) => found,
                 Err(error) => {
-                    let errno = match error.kind() {
-                        io::ErrorKind::PermissionDenied => libc::EACCES,
-                        io::ErrorKind::NotFound | io::ErrorKind::NotADirectory => libc::ENOENT,
-                        _ => libc::EIO,
-                    };
                     let cause = format!("{path} cannot be read: {error}");
-                    unreadable.push(Error::new(errno, cause.clone()));
+                    unreadable.push(Error::new(Kind::of_io(&error), cause.clone()));
                     passed_over.push(cause);
                     continue;
                 }
@@ -148,50 +144,50 @@ impl Survey {
                 continue;
             };
             if *pool.get_or_insert(of_pool) != of_pool {
-                let first = shown(&disks[0].drive.path);
+                let first = shown(&disks[0].queue.path);
                 return Err(Error::refused(format!(
                     "{first} and {path} belong to two different pools; name the disks of one pool only"
                 )));
             }
             if let Some(twin) = disks.iter().find(|disk| disk.id == id) {
-                let twin = shown(&twin.drive.path);
+                let twin = shown(&twin.queue.path);
                 return Err(Error::refused(format!(
                     "{twin} and {path} are both disk {id}; one is a copy, so leave it out"
                 )));
             }
-            disks.push(Labelled { drive: Arc::clone(drive), id, found, stamp: None });
+            disks.push(Labelled { queue: Arc::clone(queue), id, found, stamp: None });
         }
         disks.sort_by_key(|disk| disk.id);
-        let (Some(pool), Some(roster)) = (pool, elect(&mut disks)) else {
+        let (Some(pool), Some(membership)) = (pool, elect(&mut disks)) else {
             return Err(explain_no_pool(&disks, &unreadable, &passed_over));
         };
         let proposals = disks.iter().filter_map(|disk| disk.found.proposed.as_ref());
-        let last_epoch = proposals.map(|proposal| proposal.stamp.epoch).fold(roster.stamp.epoch, u32::max);
-        let mut survey = Self { pool, roster, last_epoch, disks, passed_over };
+        let last_epoch = proposals.map(|proposal| proposal.stamp.epoch).fold(membership.stamp.epoch, u32::max);
+        let mut survey = Self { pool, membership, last_epoch, disks, passed_over };
         survey.reconcile()?;
         Ok(survey)
     }
 
-    /// Refuses disks that were written apart, and brings the roster up to date with the rest.
+    /// Refuses disks that were written apart, and brings the membership up to date with the rest.
     fn reconcile(&mut self) -> Result<()> {
-        let roster = &mut self.roster;
+        let membership = &mut self.membership;
         self.disks.retain(|disk| {
-            let known = roster.member(disk.id).is_some();
+            let known = membership.member(disk.id).is_some();
             if !known {
                 self.passed_over.push(format!(
                     "{} is no longer a member of the pool, and is left untouched",
-                    shown(&disk.drive.path)
+                    shown(&disk.queue.path)
                 ));
             }
             known
         });
         let apart = |disk: &&Labelled| {
-            disk.stamp.zip(roster.member(disk.id)).is_some_and(|(stamp, member)| !member.may_hold(stamp))
+            disk.stamp.zip(membership.member(disk.id)).is_some_and(|(stamp, member)| !member.may_hold(stamp))
         };
         let (theirs, ours): (Vec<_>, Vec<_>) = self.disks.iter().partition(apart);
         if !theirs.is_empty() {
             let list =
-                |disks: Vec<&Labelled>| disks.iter().map(|disk| shown(&disk.drive.path)).collect::<Vec<_>>().join(", ");
+                |disks: Vec<&Labelled>| disks.iter().map(|disk| shown(&disk.queue.path)).collect::<Vec<_>>().join(", ");
             return Err(Error::refused(format!(
                 "these disks were written apart and cannot be merged: [{}] and [{}]. Nothing was changed. Mount each set alone with -o ro, keep one, and replace the other's disks",
                 list(ours),
@@ -200,17 +196,17 @@ impl Survey {
         }
         // A proposal that no disk here confirmed may still have been confirmed by an absent one.
         let open_proposals = self.disks.iter().filter_map(|disk| disk.found.proposed.as_ref());
-        for proposal in open_proposals.filter(|proposal| proposal.stamp > self.roster.stamp).collect::<Vec<_>>() {
+        for proposal in open_proposals.filter(|proposal| proposal.stamp > self.membership.stamp).collect::<Vec<_>>() {
             for (offered, member) in
                 proposal.members.iter().flat_map(|member| member.offered.iter().map(|&stamp| (stamp, member.id)))
             {
-                if let Some(member) = self.roster.member_mut(member).filter(|member| !member.may_hold(offered)) {
+                if let Some(member) = self.membership.member_mut(member).filter(|member| !member.may_hold(offered)) {
                     member.offered.push(offered);
                 }
             }
         }
         for disk in &self.disks {
-            if let Some((stamp, member)) = disk.stamp.zip(self.roster.member_mut(disk.id)) {
+            if let Some((stamp, member)) = disk.stamp.zip(self.membership.member_mut(disk.id)) {
                 member.settle(stamp);
             }
         }
@@ -218,26 +214,26 @@ impl Survey {
     }
 }
 
-/// The newest confirmed roster. Where a disk's confirmed copy is damaged its proposed copy stands
+/// The newest confirmed membership. Where a disk's confirmed copy is damaged its proposed copy stands
 /// in, unless another disk shows that the proposal was never put in force.
-fn elect(disks: &mut [Labelled]) -> Option<Roster> {
+fn elect(disks: &mut [Labelled]) -> Option<Membership> {
     let unconfirmed = |found: &Found| match (&found.proposed, &found.confirmed) {
         (Some(proposed), Some(confirmed)) if proposed.stamp != confirmed.stamp => Some(proposed.stamp),
         _ => None,
     };
     let abandoned: Vec<Stamp> = disks.iter().filter_map(|disk| unconfirmed(&disk.found)).collect();
     let any_confirmed = disks.iter().any(|disk| disk.found.confirmed.is_some());
-    let mut newest: Option<&Roster> = None;
+    let mut newest: Option<&Membership> = None;
     for disk in disks {
         // A newcomer has no confirmed copy to begin with, so its absence there proves nothing.
         let is_new =
-            |proposal: &Roster| any_confirmed && proposal.member(disk.id).is_none_or(|member| member.settled == 0);
+            |proposal: &Membership| any_confirmed && proposal.member(disk.id).is_none_or(|member| member.settled == 0);
         let stand_in =
             disk.found.proposed.as_ref().filter(|proposal| !abandoned.contains(&proposal.stamp) && !is_new(proposal));
-        let roster = disk.found.confirmed.as_ref().or(stand_in);
-        disk.stamp = roster.map(|roster| roster.stamp);
-        if disk.stamp > newest.map(|roster| roster.stamp) {
-            newest = roster;
+        let membership = disk.found.confirmed.as_ref().or(stand_in);
+        disk.stamp = membership.map(|membership| membership.stamp);
+        if disk.stamp > newest.map(|membership| membership.stamp) {
+            newest = membership;
         }
     }
     newest.cloned()

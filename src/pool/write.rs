@@ -1,10 +1,10 @@
 //! Encoding a segment and writing its shards.
 
 use super::segment::SegmentRecord;
-use super::{FileId, Pool, Segment, SegmentId};
-use crate::base::error::{Error, Result};
+use super::{Pool, Segment, SegmentId, ShardSetId};
+use crate::base::error::{Error, Kind, Result};
 use crate::disk::frame::{STORED_UNIT, UNIT};
-use crate::disk::{Condition, Lane, store};
+use crate::disk::{Condition, Priority, store};
 use memmap2::{Advice, MmapMut};
 use parking_lot::Mutex;
 use std::ops::{Deref, DerefMut};
@@ -67,33 +67,39 @@ impl Pool {
         self.buffers.0.lock().clear();
     }
 
-    /// Stores `bytes` durably as the shards of `file`, under the current policy. Slots whose disk
+    /// Stores `bytes` durably as the shards of `file`, under the current settings. Slots whose disk
     /// is absent or fails are marked missing, up to the tolerance.
-    pub(crate) fn write_segment(&self, id: SegmentId, file: FileId, bytes: &[u8], lane: Lane) -> Result<Segment> {
-        let (roster, policy) = (self.roster(), self.policy());
-        let disks = self.place(&roster, &policy);
-        let crowding = roster.crowding_of(&disks);
+    pub(crate) fn write_segment(
+        &self,
+        id: SegmentId,
+        file: ShardSetId,
+        bytes: &[u8],
+        priority: Priority,
+    ) -> Result<Segment> {
+        let (membership, settings) = (self.membership(), self.settings());
+        let disks = self.place(&membership, &settings);
+        let crowding = membership.crowding_of(&disks);
         let record = SegmentRecord {
-            file,
-            layout: policy.shape.id,
+            shard_set: file,
+            layout: settings.shape.id,
             len: bytes.len() as u64,
-            block: policy.block,
+            block: settings.block,
             crowding,
             disks,
             missing: Vec::new(),
         };
-        let mut segment = Segment::new(id, record, policy.shape)?;
+        let mut segment = Segment::new(id, record, settings.shape)?;
         let shards = Arc::new(self.encode(&segment, bytes)?);
         let mut start = 0;
         let mut pending = Vec::new();
         for (slot, &disk) in segment.record.disks.iter().enumerate() {
             let range = start..start + segment.shard_len(slot) as usize;
             start = range.end;
-            pending.push(self.seat(disk).map(|seat| {
-                let (shards, drive) = (Arc::clone(&shards), Arc::clone(&seat.drive));
-                seat.write(lane, range.len(), move |disk| {
+            pending.push(self.attached(disk).map(|attached| {
+                let (shards, queue) = (Arc::clone(&shards), Arc::clone(&attached.queue));
+                attached.write(priority, range.len(), move |disk| {
                     let written = store::put(disk, &file.name(), &shards[range]);
-                    let _ = drive.measure_space(disk);
+                    let _ = queue.measure_space(disk);
                     written
                 })
             }));
@@ -142,19 +148,19 @@ impl Pool {
     /// Whether a segment written now would keep its promise.
     pub(crate) fn check_writable(&self) -> Result<()> {
         if self.is_fenced() {
-            return Err(Error::new(libc::EROFS, "another host has taken the pool over"));
+            return Err(Error::new(Kind::ReadOnly, "another host has taken the pool over"));
         }
         self.require_up_to_date()?;
         if self.margin(|_, condition| !condition.is_some_and(Condition::writable)) < 0 {
-            return Err(Error::new(libc::EROFS, "more disks are missing or refuse writes than the pool tolerates"));
+            return Err(Error::new(Kind::ReadOnly, "more disks are missing or refuse writes than the pool tolerates"));
         }
         Ok(())
     }
 
     /// Deletes shards that nothing refers to, behind all other work. What an absent disk keeps is swept when it returns.
-    pub(crate) fn remove_shards(&self, shards: impl IntoIterator<Item = (super::DiskId, FileId)>) {
-        let start = |(disk, file): (_, FileId)| {
-            Some(self.seat(disk)?.write(Lane::Background, 0, move |disk| disk.remove(&file.name())))
+    pub(crate) fn remove_shards(&self, shards: impl IntoIterator<Item = (super::DiskId, ShardSetId)>) {
+        let start = |(disk, file): (_, ShardSetId)| {
+            Some(self.attached(disk)?.write(Priority::Background, 0, move |disk| disk.remove(&file.name())))
         };
         let pending: Vec<_> = shards.into_iter().filter_map(start).collect();
         pending.into_iter().for_each(|removed| drop(removed.wait()));

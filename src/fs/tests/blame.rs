@@ -5,7 +5,7 @@ use crate::fs::report::Health;
 use crate::fs::{Ino, XattrMode};
 
 #[test]
-fn files_that_cannot_be_read_are_healed_and_their_disk_stays() {
+fn files_that_cannot_be_read_are_repaired_and_their_disk_stays() {
     let (machine, fs) = Setup::new("groups:1x4", 1, 6).create(1);
     let bytes = pattern(1, 6 << 20);
     put(&fs, Ino::ROOT, b"file", &bytes).and_then(|_| fs.close()).unwrap();
@@ -22,7 +22,7 @@ fn files_that_cannot_be_read_are_healed_and_their_disk_stays() {
     assert_eq!(fs.report().disks[0].state, "online");
     let scrub = || {
         let ticket = fs.start_scrub().unwrap();
-        fs.mend_round().unwrap();
+        fs.repair_round().unwrap();
         assert_eq!(fs.outcome(ticket).unwrap().unfinished, [""; 0]);
         fs.report().disks[0].errors
     };
@@ -62,7 +62,7 @@ fn a_disk_that_returns_gains_no_error_for_what_happened_while_it_was_away() {
         }
         examine(&fs);
         assert!(get(&fs, b"new").unwrap() == pattern(2, 1 << 20));
-        fs.start_scrub().and_then(|_| fs.mend_round()).unwrap();
+        fs.start_scrub().and_then(|_| fs.repair_round()).unwrap();
         let report = fs.report();
         assert_eq!((report.state, report.disks[away].errors), (Health::Healthy, errors));
         assert_eq!(report.disks.iter().map(|disk| disk.errors.total()).sum::<u64>(), errors.total());
@@ -77,11 +77,11 @@ fn copying_the_metadata_to_a_new_mirror_makes_no_long_sync() {
         fs.set_xattr(ino, b"user.a", Some(&pattern(number, 65_000)), XattrMode::Any, |_| true).unwrap();
     }
     fs.checkpoint().and_then(|()| fs.compact(crate::meta::Merging::ForSpace)).unwrap();
-    let before = fs.pool.roster().mirrors;
+    let before = fs.pool.membership().mirrors;
     set_absent(&machine, &[before[0].0 as usize]);
     examine(&fs);
     fs.sync().unwrap();
-    let new = fs.pool.roster().mirrors.into_iter().find(|mirror| !before.contains(mirror)).unwrap();
+    let new = fs.pool.membership().mirrors.into_iter().find(|mirror| !before.contains(mirror)).unwrap();
     let medium = machine.world().media[new.0 as usize].clone();
     assert!(medium.used() > 15 << 20 && medium.largest_sync < 6 << 20, "{}", medium.largest_sync);
 }

@@ -2,7 +2,7 @@
 
 use super::{Setup, attach, faults, get, open, pattern, put};
 use crate::base::waiting;
-use crate::disk::Rack;
+use crate::disk::DiskSet;
 use crate::disk::sim::{Fault, Machine};
 use crate::fs::{Allocation, Fs, Ino, Update, Writing};
 use crate::pool::{Options, Pool};
@@ -125,9 +125,9 @@ fn a_thread_that_may_not_wait_touches_no_disk() {
 fn writes_and_commits_do_not_wait_for_shards_that_are_being_deleted() {
     let (machine, fs) = Setup::new("groups:1x2", 0, 3).create(1);
     put(&fs, Ino::ROOT, b"old", &pattern(1, 4 << 20)).and_then(|_| fs.close()).unwrap();
-    let rack = Rack::new(Duration::from_secs(600)).unwrap();
-    (0..3).for_each(|index| _ = attach(&machine, &rack, index));
-    let fs = Fs::open(&Pool::open(rack, Options::default()).unwrap()).unwrap();
+    let disk_set = DiskSet::new(Duration::from_secs(600)).unwrap();
+    (0..3).for_each(|index| _ = attach(&machine, &disk_set, index));
+    let fs = Fs::open(&Pool::open(disk_set, Options::default()).unwrap()).unwrap();
     let ((began, has_begun), (release, released)) = (unbounded(), unbounded::<()>());
     machine.world().before_deleting_shard = Some(Arc::new(move || {
         let _ = began.send(());

@@ -5,7 +5,7 @@
 
 use super::{Setup, faults, get, new_disk, open, pattern, put, read};
 use crate::disk::sim::{Fault, Machine};
-use crate::disk::{Rack, reserve};
+use crate::disk::{DiskSet, reserve};
 use crate::fs::report::Health;
 use crate::fs::{Fs, Ino, NewFile, Time, Update, Writing, XattrMode};
 use crate::pool::{Options, Pool};
@@ -68,7 +68,7 @@ fn build(state: &str) -> Machine {
             fs.add_disks(&[new_disk(&machine, &fs), new_disk(&machine, &fs)]).unwrap();
             fs.reshape(Some(&"groups:1x4".parse().unwrap()), Some(1)).unwrap();
             let first = fs.state.read().segments(0).unwrap()[0].id;
-            fs.mend_segment(first, false, &mut Default::default()).and_then(|()| fs.close()).unwrap();
+            fs.repair_segment(first, false, &mut Default::default()).and_then(|()| fs.close()).unwrap();
         }
         _ => fs.close().unwrap(),
     }
@@ -106,9 +106,9 @@ fn exercise(pool: &Path, state: &str) {
         std::fs::read_dir(scratch.path()).unwrap().map(|entry| entry.unwrap().path()).collect();
     disks.sort();
     let mount = |disks: &[PathBuf], read_only| {
-        let rack = Rack::new(Duration::from_secs(60)).unwrap();
-        rack.insert_directories(disks);
-        let fs = Fs::open(&Pool::open(rack, Options { read_only, ..Options::default() }).unwrap()).unwrap();
+        let disk_set = DiskSet::new(Duration::from_secs(60)).unwrap();
+        disk_set.insert_directories(disks);
+        let fs = Fs::open(&Pool::open(disk_set, Options { read_only, ..Options::default() }).unwrap()).unwrap();
         verify(&fs);
         fs
     };
@@ -122,7 +122,7 @@ fn exercise(pool: &Path, state: &str) {
     assert_eq!(fs.state.read().buffers.sealed.len(), usize::from(state == "crashed"));
     fs.close().unwrap();
     let fs = mount(&disks, false);
-    fs.mend_round().unwrap();
+    fs.repair_round().unwrap();
     assert_eq!(fs.report().layouts.len(), 1);
     fs.close().unwrap();
     mount(&disks[1..], true).close().unwrap();

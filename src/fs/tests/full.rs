@@ -42,7 +42,7 @@ fn stuck(lack: Lack) -> (Machine, Arc<Fs>) {
     fs.sync().unwrap();
     put(&fs, Ino::ROOT, b"waiting", &pattern(2, 500 << 10)).unwrap();
     exhaust(&machine, lack);
-    assert_eq!(fs.sync().unwrap_err().errno(), libc::ENOSPC);
+    assert_eq!(fs.sync().unwrap_err().kind().errno(), libc::ENOSPC);
     (machine, fs)
 }
 
@@ -90,7 +90,7 @@ fn a_cut_while_removals_go_ahead_of_other_changes_loses_nothing_else() {
         match old {
             Ok(bytes) => assert!(bytes == pattern(1, 4 * MIB)),
             Err(error) => {
-                assert_eq!(error.errno(), libc::ENOENT);
+                assert_eq!(error.kind().errno(), libc::ENOENT);
                 ahead += u32::from(kept.len() == 4 * MIB);
             }
         }
@@ -206,7 +206,7 @@ fn holes_and_tiny_overwrites_are_refused_before_they_take_the_room_that_deleting
             false => fs.write(ino, at, &[1; 8], Writing::default()).map(drop),
         };
         let refusal = (8..len).step_by(256).find_map(|at| change(at).err());
-        assert_eq!(refusal.unwrap().errno(), libc::ENOSPC);
+        assert_eq!(refusal.unwrap().kind().errno(), libc::ENOSPC);
         fs.forget(ino, 1);
         remove(&fs, b"image");
         fs.sync().unwrap();

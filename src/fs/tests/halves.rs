@@ -75,7 +75,7 @@ fn a_stale_half_stops_taking_changes_when_the_newer_one_appears() {
     examine(&fs);
     let report = fs.report();
     assert!(report.read_only && report.disks[0].newer && !report.disks[0].written_apart);
-    assert_eq!(put(&fs, Ino::ROOT, b"late", b"").unwrap_err().errno(), libc::EROFS);
+    assert_eq!(put(&fs, Ino::ROOT, b"late", b"").unwrap_err().kind().errno(), libc::EROFS);
     fs.close().unwrap();
     assert_eq!(get(&open(&machine, false).unwrap(), b"newer").unwrap(), b"new");
 }

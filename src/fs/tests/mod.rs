@@ -15,7 +15,7 @@ use super::{Blueprint, Fs, Ino, NewFile, Reading, Writing};
 use crate::base::error::Result;
 use crate::code::Layout;
 use crate::disk::sim::Machine;
-use crate::disk::{Drive, Rack};
+use crate::disk::{DiskQueue, DiskSet};
 use crate::pool::{Newcomer, Options, Placement, Pool};
 use std::sync::Arc;
 
@@ -45,24 +45,24 @@ impl Setup {
 
     fn create_on(self, seed: u64, disk_bytes: u64) -> (Machine, Arc<Fs>) {
         fastrand::seed(seed);
-        let (machine, rack) = (Machine::new(seed), Rack::inline());
+        let (machine, disk_set) = (Machine::new(seed), DiskSet::inline());
         machine.world().ignores_folder_syncs = self.ignores_folder_syncs;
         let size_class = |number: usize| number.checked_rem(self.domains).unwrap_or(number % 5) as u64;
         let bytes = |number| if self.unequal { disk_bytes / 2 * (2 + size_class(number)) } else { disk_bytes };
         let newcomer = |number: usize| Newcomer {
-            drive: attach(&machine, &rack, machine.add_medium(bytes(number))),
+            queue: attach(&machine, &disk_set, machine.add_medium(bytes(number))),
             domain: number.checked_rem(self.domains).map(|domain| format!("host{domain}")),
         };
         let newcomers: Vec<_> = (0..self.disks).map(newcomer).collect();
         let layout = Layout::choose(Some(&self.code.parse().unwrap()), Some(self.mds), self.disks).unwrap();
-        let pool = Pool::create(rack, &newcomers).unwrap();
+        let pool = Pool::create(disk_set, &newcomers).unwrap();
         let fs = Fs::create(&pool, Blueprint { layout, placement: self.placement, block: 16 << 10 }).unwrap();
         (machine, fs)
     }
 }
 
-fn attach(machine: &Machine, rack: &Rack, index: usize) -> Arc<Drive> {
-    rack.insert(format!("disk{index}").into(), machine.disk(index))
+fn attach(machine: &Machine, disk_set: &DiskSet, index: usize) -> Arc<DiskQueue> {
+    disk_set.insert(format!("disk{index}").into(), machine.disk(index))
 }
 
 fn new_disk(machine: &Machine, fs: &Fs) -> Newcomer {
@@ -70,19 +70,19 @@ fn new_disk(machine: &Machine, fs: &Fs) -> Newcomer {
 }
 
 fn new_disk_of(machine: &Machine, fs: &Fs, bytes: u64, domain: Option<String>) -> Newcomer {
-    Newcomer { drive: attach(machine, &fs.pool.rack, machine.add_medium(bytes)), domain }
+    Newcomer { queue: attach(machine, &fs.pool.disk_set, machine.add_medium(bytes)), domain }
 }
 
-/// Which of the machine's media a drive is.
-fn medium_of(drive: &Drive) -> usize {
-    drive.path.to_str().unwrap().strip_prefix("disk").unwrap().parse().unwrap()
+/// Which of the machine's media a disk is.
+fn medium_of(queue: &DiskQueue) -> usize {
+    queue.path.to_str().unwrap().strip_prefix("disk").unwrap().parse().unwrap()
 }
 
 fn open(machine: &Machine, read_only: bool) -> Result<Arc<Fs>> {
-    let rack = Rack::inline();
+    let disk_set = DiskSet::inline();
     let media = machine.world().media.len();
-    (0..media).for_each(|index| _ = attach(machine, &rack, index));
-    Fs::open(&Pool::open(rack, Options { read_only, ..Options::default() })?)
+    (0..media).for_each(|index| _ = attach(machine, &disk_set, index));
+    Fs::open(&Pool::open(disk_set, Options { read_only, ..Options::default() })?)
 }
 
 /// Bytes that follow from a number, by a rule that no dependency can change.
@@ -116,7 +116,7 @@ fn get(fs: &Fs, name: &[u8]) -> Result<Vec<u8>> {
     read(fs, ino, 0, inode.size, None)
 }
 
-/// Why `check` is not content, if it is not. Shards and copies that can be mended do not count.
+/// Why `check` is not content, if it is not. Shards and copies that can be repaired do not count.
 fn faults(fs: &Fs) -> Vec<String> {
     let verdict = fs.check(|_, _| ());
     [verdict.inconsistencies, verdict.damaged_files].concat()
@@ -146,7 +146,7 @@ fn fill(fs: &Fs, name: &[u8]) -> u64 {
         loop {
             match fs.write(ino, len, &piece, Writing::default()) {
                 Ok(written) => len += written as u64,
-                Err(error) => break assert_eq!(error.errno(), libc::ENOSPC),
+                Err(error) => break assert_eq!(error.kind().errno(), libc::ENOSPC),
             }
         }
     }

@@ -28,12 +28,12 @@ pub(super) struct Model {
 
 /// An operation that should have failed in one way and did in another.
 fn mismatch(what: String) -> Error {
-    Error::new(libc::EDOM, what)
+    Error::new(crate::base::error::Kind::Posix(libc::EDOM), what)
 }
 
 fn expect<T>(outcome: Result<T>, errno: Option<i32>) -> Result<Option<T>> {
     match (outcome, errno) {
-        (Err(error), Some(errno)) if error.errno() == errno => Ok(None),
+        (Err(error), Some(errno)) if error.kind().errno() == errno => Ok(None),
         (Ok(_), Some(errno)) => Err(mismatch(format!("succeeded, and should have failed with errno {errno}"))),
         (outcome, _) => outcome.map(Some),
     }

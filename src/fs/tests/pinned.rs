@@ -8,9 +8,9 @@ use crate::fs::{Ino, Inode, Time};
 use crate::meta::Key;
 use crate::meta::journal::{JournalId, Record};
 use crate::pool::label::{self, Label};
-use crate::pool::roster::{Member, Roster, Stamp, Tenure};
+use crate::pool::membership::{Member, MemberState, Membership, Stamp};
 use crate::pool::segment::SegmentRecord;
-use crate::pool::{DiskId, FileId, LayoutId, PoolId, SegmentId};
+use crate::pool::{DiskId, LayoutId, PoolId, SegmentId, ShardSetId};
 
 const POOL: PoolId = PoolId(*b"0123456789abcdef");
 const STAMP: Stamp = Stamp { epoch: 3, nonce: 300 };
@@ -30,15 +30,16 @@ fn a_label() {
         id: DiskId(7),
         path: b"/d".to_vec(),
         domain: Some("a".into()),
-        tenure: Tenure::ReplacedBy(DiskId(8)),
+        state: MemberState::ReplacedBy(DiskId(8)),
         settled: 2,
         offered: vec![STAMP],
     };
-    let roster = Roster { stamp: STAMP, tolerance: 1, next_disk: 9, members: vec![member], mirrors: vec![DiskId(7)] };
-    let bytes = Label { pool: POOL, disk: DiskId(7), roster }.to_bytes();
+    let membership =
+        Membership { stamp: STAMP, tolerance: 1, next_disk: 9, members: vec![member], mirrors: vec![DiskId(7)] };
+    let bytes = Label { pool: POOL, disk: DiskId(7), membership }.to_bytes();
     let header = "4241544348465300 01000000 0000000000000000 30313233343536373839616263646566 07";
-    let roster = "03ac02 01 09 01 07 022f64 010161 0208 02 0103ac02 0107";
-    assert_eq!(hex(&bytes), format!("{header}{roster}9af6b70c1ac0ab01").replace(' ', ""));
+    let membership = "03ac02 01 09 01 07 022f64 010161 0208 02 0103ac02 0107";
+    assert_eq!(hex(&bytes), format!("{header}{membership}9af6b70c1ac0ab01").replace(' ', ""));
     assert_eq!(label::marker(POOL, DiskId(7)), "label.id-30313233343536373839616263646566-7");
 }
 
@@ -75,7 +76,7 @@ fn the_records_of_files_and_segments() {
     assert_eq!(hex(&encode(&Named { name: b"n".to_vec(), value: Link { ino: Ino(2), kind: 8 } })), "016e0208");
     assert_eq!(hex(&encode(&ExtentRecord::Plain { segment: SegmentId(1), offset: 2, len: 3 })), "00010203");
     let segment = SegmentRecord {
-        file: FileId(1),
+        shard_set: ShardSetId(1),
         layout: LayoutId(2),
         len: 3,
         block: 4096,
@@ -84,7 +85,7 @@ fn the_records_of_files_and_segments() {
         missing: vec![1],
     };
     assert_eq!(hex(&encode(&segment)), "0102038020010205040101");
-    assert_eq!(FileId(0x12_3456).name(), "data/48/123456");
+    assert_eq!(ShardSetId(0x12_3456).name(), "data/48/123456");
 }
 
 /// Builds each shard from the format's description alone, and compares it with what was written.
@@ -116,9 +117,9 @@ fn the_shards_and_parities_of_a_segment() {
         for (block, factor) in row.into_iter().enumerate() {
             payload.iter_mut().zip(data(block)).for_each(|(sum, byte)| *sum ^= times(byte, factor));
         }
-        let expected = Salt::new(&fs.pool.id.0, segment.record.file.0, role as u64).frame(0, &payload);
+        let expected = Salt::new(&fs.pool.id.0, segment.record.shard_set.0, role as u64).frame(0, &payload);
         let world = machine.world();
         let mut files = world.media[segment.disk_of(role).0 as usize].contents();
-        assert!(files.any(|file| file == (&segment.record.file.name(), &expected)), "role {role}");
+        assert!(files.any(|file| file == (&segment.record.shard_set.name(), &expected)), "role {role}");
     }
 }

@@ -57,7 +57,7 @@ fn a_reservation_counts_once_and_goes_with_its_range() {
     }
     assert!(fs.usage().unwrap().free <= free - 5 * MIB);
     let too_much = fs.allocate(ino, 0, 100 * MIB, Allocation::Zero(Size::Extend));
-    assert_eq!((too_much.unwrap_err().errno(), reserved()), (libc::ENOSPC, 5 * MIB));
+    assert_eq!((too_much.unwrap_err().kind().errno(), reserved()), (libc::ENOSPC, 5 * MIB));
     assert!(read(&fs, ino, 0, 2 * MIB, None).unwrap() == pattern(1, MIB as usize));
 
     fs.allocate(ino, 2 * MIB, MIB, Allocation::Punch).unwrap();
@@ -78,10 +78,10 @@ fn a_write_back_that_is_refused_is_reported_until_a_scrub() {
     let other = fs.lookup(Ino::ROOT, b"other").unwrap().0;
     fs.update(other, Update { size: Some(len - 40_000), ..Update::default() }).unwrap();
     // Some of it fits, which the kernel must not be told is a success.
-    assert_eq!(fs.write(ino, 0, &pattern(1, MIB as usize), MAPPED).unwrap_err().errno(), libc::ENOSPC);
+    assert_eq!(fs.write(ino, 0, &pattern(1, MIB as usize), MAPPED).unwrap_err().kind().errno(), libc::ENOSPC);
     fs.name_failed_writebacks().unwrap();
     let report = fs.report();
     assert_eq!((report.state, report.failed_writebacks.unwrap().files), (Health::Degraded, vec!["/sparse".into()]));
-    fs.start_scrub().and_then(|_| fs.mend_round()).unwrap();
+    fs.start_scrub().and_then(|_| fs.repair_round()).unwrap();
     assert_eq!(fs.report().state, Health::Healthy);
 }

@@ -2,9 +2,9 @@
 
 use super::{Setup, faults, get, new_disk, open, pattern, put, read, refusal, set_absent};
 use crate::disk::sim::{Fault, Machine};
+use crate::fs::maintenance::Pressure;
 use crate::fs::report::Health;
 use crate::fs::schema::Table;
-use crate::fs::upkeep::Urge;
 use crate::fs::{Fs, Ino, NewFile, Update};
 use crate::meta::Merging;
 use crate::pool::{DiskId, label};
@@ -70,8 +70,8 @@ fn damage_on_every_disk_is_read_around_while_no_unit_has_too_much() {
     }
     let fs = open(&machine, false).unwrap();
     assert!(get(&fs, b"file").unwrap() == bytes);
-    fs.mend_round().unwrap();
-    assert_eq!(fs.check(|_, _| ()).bad_shards, 0, "what a read meets is healed");
+    fs.repair_round().unwrap();
+    assert_eq!(fs.check(|_, _| ()).bad_shards, 0, "what a read meets is repaired");
 }
 
 #[test]
@@ -88,10 +88,10 @@ fn a_disk_restored_from_an_old_image_gets_only_what_it_lacks() {
     let fs = open(&machine, false).unwrap();
     let written = || fs.report().disks[3].written_bytes;
     let before = written();
-    fs.mend_round().unwrap();
+    fs.repair_round().unwrap();
     assert_eq!(names_on(&machine, 3, "data/"), current);
     assert!((64 << 10..128 << 10).contains(&(written() - before)), "{}", written() - before);
-    assert_eq!((fs.report().state, get(&fs, b"doomed").unwrap_err().errno()), (Health::Healthy, libc::ENOENT));
+    assert_eq!((fs.report().state, get(&fs, b"doomed").unwrap_err().kind().errno()), (Health::Healthy, libc::ENOENT));
 }
 
 #[test]
@@ -102,7 +102,7 @@ fn a_rebuild_reads_the_cheapest_group_of_every_role() {
     let rebuilt = fs.report().disks[9].bytes;
     fs.replace_disk(DiskId(9), new_disk(&machine, &fs)).unwrap();
     let before = machine.world().read_bytes;
-    fs.mend_round().unwrap();
+    fs.repair_round().unwrap();
     let ratio = (machine.world().read_bytes - before) as f64 / rebuilt as f64;
     assert!((3.375..3.45).contains(&ratio), "{ratio}");
     assert_eq!((fs.report().state, fs.report().disks.len()), (Health::Healthy, 16));
@@ -120,9 +120,9 @@ fn the_most_endangered_segments_are_rebuilt_first() {
     // Both segments lack disk 0, and in order of age the dire one would come second.
     set_absent(&machine, &[]);
     let fs = open(&machine, false).unwrap();
-    fs.mend_round().unwrap();
+    fs.repair_round().unwrap();
     let segments = fs.state.read().segments(0).unwrap();
-    let written = |index: usize| machine.world().media[0].birth(&segments[index].record.file.name());
+    let written = |index: usize| machine.world().media[0].birth(&segments[index].record.shard_set.name());
     assert!(written(1) < written(0));
 }
 
@@ -161,7 +161,7 @@ fn past_the_tolerance_each_file_reads_right_or_not_at_all() {
     for (name, seed) in names.iter().zip(0..) {
         match get(&fs, name.as_bytes()) {
             Ok(bytes) => assert!(bytes == pattern(seed, 5000)),
-            Err(error) => assert!(error.errno() == libc::EIO && lost.insert(format!("/{name}"))),
+            Err(error) => assert!(error.kind().errno() == libc::EIO && lost.insert(format!("/{name}"))),
         }
     }
     assert!((1..60).contains(&lost.len()));
@@ -208,7 +208,7 @@ fn a_host_that_was_taken_over_while_suspended_harms_nothing() {
     let successor = open(&machine, false).unwrap();
     put(&successor, Ino::ROOT, b"later", &pattern(2, 700 << 10)).and_then(|_| successor.close()).unwrap();
     put(&sleeper, Ino::ROOT, b"stale", b"bytes").unwrap();
-    assert!(sleeper.commit().is_err() && sleeper.mend_round().is_err() && sleeper.close().is_err());
+    assert!(sleeper.commit().is_err() && sleeper.repair_round().is_err() && sleeper.close().is_err());
     let fs = open(&machine, false).unwrap();
     assert!(get(&fs, b"later").unwrap() == pattern(2, 700 << 10) && get(&fs, b"stale").is_err());
     assert_eq!(faults(&fs), [""; 0]);
@@ -229,10 +229,10 @@ fn a_full_pool_that_loses_metadata_mirrors_can_still_be_emptied() {
     let files =
         (0..).take_while(|&number| put(&fs, Ino::ROOT, &name(number), &pattern(number, 20_000)).is_ok()).count() as u64;
     fs.close().unwrap();
-    let mirrors: Vec<_> = fs.pool.roster().mirrors.iter().map(|disk| disk.0 as usize).collect();
+    let mirrors: Vec<_> = fs.pool.membership().mirrors.iter().map(|disk| disk.0 as usize).collect();
     set_absent(&machine, &mirrors[..3]);
     let fs = open(&machine, false).unwrap();
-    assert_eq!(put(&fs, Ino::ROOT, b"more", &pattern(0, 4 << 20)).unwrap_err().errno(), libc::ENOSPC);
+    assert_eq!(put(&fs, Ino::ROOT, b"more", &pattern(0, 4 << 20)).unwrap_err().kind().errno(), libc::ENOSPC);
     (0..files / 2).for_each(|number| fs.remove(Ino::ROOT, &name(number), false).unwrap());
     put(&fs, Ino::ROOT, b"again", &pattern(0, 4 << 20)).and_then(|_| fs.close()).unwrap();
 }
@@ -243,7 +243,7 @@ fn the_cleaner_does_not_trade_safety_for_space() {
     let (ino, _) = fs.lookup(Ino::ROOT, b"file").unwrap();
     fs.update(ino, Update { size: Some(200 << 10), ..Update::default() }).and_then(|_| fs.commit()).unwrap();
     (13..16).for_each(|disk| machine.world().media[disk].capacity = 0);
-    assert!(!fs.clean(Urge::Idle).unwrap());
+    assert!(!fs.clean(Pressure::Idle).unwrap());
     assert!(fs.report().disks.iter().all(|disk| disk.missing_shards == 0));
 }
 
@@ -254,18 +254,18 @@ fn a_pool_filled_with_names_gives_all_its_space_back() {
     let free = fs.usage().unwrap().free;
     let name = |number: u64| format!("{number:0>200}").into_bytes();
     // As the background threads would, and no more often.
-    let upkeep = |number: u64| {
+    let maintenance = |number: u64| {
         if number.is_multiple_of(500) {
             fs.remove_orphans().and_then(|()| fs.compact(Merging::Routine)).unwrap();
         }
     };
     let files = (0..)
-        .inspect(|&number| upkeep(number))
+        .inspect(|&number| maintenance(number))
         .take_while(|&number| put(&fs, Ino::ROOT, &name(number), b"").is_ok())
         .count() as u64;
     assert!(files > 5000);
     for number in 0..files {
-        upkeep(number);
+        maintenance(number);
         fs.remove(Ino::ROOT, &name(number), false).unwrap();
     }
     put(&fs, Ino::ROOT, b"more", &pattern(2, free as usize / 100 * 95)).and_then(|_| fs.close()).unwrap();
@@ -282,10 +282,10 @@ fn outages_that_overlap_blame_no_disk_and_leave_no_mark() {
     let bytes = pattern(1, 3 * (128 << 10));
     put(&fs, Ino::ROOT, b"file", &bytes).and_then(|_| fs.flush_all()).and_then(|()| fs.commit()).unwrap();
     turn(&[1]);
-    assert_eq!(get(&fs, b"file").unwrap_err().errno(), libc::EIO);
-    fs.mend_round().unwrap();
+    assert_eq!(get(&fs, b"file").unwrap_err().kind().errno(), libc::EIO);
+    fs.repair_round().unwrap();
     turn(&[]);
-    fs.mend_round().unwrap();
+    fs.repair_round().unwrap();
     assert!(get(&fs, b"file").unwrap() == bytes);
     assert_eq!((fs.report().state, fs.report().disks[2].errors.checksum), (Health::Healthy, 0));
 }
@@ -297,7 +297,7 @@ fn data_that_finds_no_room_is_named_and_removing_it_lets_commits_go_on() {
     // Room for labels and a journal, but not for a shard.
     machine.world().media.iter_mut().for_each(|medium| medium.capacity = medium.used() + (32 << 10));
     let error = fs.commit().unwrap_err();
-    assert_eq!(error.errno(), libc::ENOSPC);
+    assert_eq!(error.kind().errno(), libc::ENOSPC);
     fs.explain_commit_failure(&error);
     assert!(fs.report().commit_failure.unwrap().ends_with("waiting: /waiting"));
     fs.remove(Ino::ROOT, b"waiting", false).and_then(|()| fs.remove_orphans()).and_then(|()| fs.commit()).unwrap();
@@ -311,7 +311,7 @@ fn a_rebalance_of_tiny_shards_moves_each_about_once() {
         put(&fs, Ino::ROOT, &[b'0' + number], b"x").and_then(|_| fs.flush_all()).unwrap();
     }
     let ticket = fs.add_disks(&[new_disk(&machine, &fs), new_disk(&machine, &fs), new_disk(&machine, &fs)]).unwrap();
-    fs.mend_round().unwrap();
+    fs.repair_round().unwrap();
     let moved = fs.outcome(ticket).unwrap().shards;
     assert!((41..2 * 41 + 20).contains(&moved), "{moved}");
 }

@@ -10,8 +10,8 @@ use super::{DISK_BYTES, Setup, faults, medium_of, new_disk_of, open};
 use crate::base::error::{Error, Result};
 use crate::disk::sim::{Fault, Machine};
 use crate::fs::Fs;
+use crate::fs::maintenance::Pressure;
 use crate::fs::report::Health;
-use crate::fs::upkeep::Urge;
 use crate::meta::Merging;
 use crate::pool::{Newcomer, Placement};
 use fastrand::Rng;
@@ -134,9 +134,9 @@ impl Run {
             return Err(lost("the files are in no state since the last commit".into()));
         }
         // `check` has just read every shard, and counted what it found against the disk.
-        for drive in fs.pool.seats().iter().map(|seat| &seat.drive) {
-            if drive.errors().total() > 0 && !self.machine.world().hurt.contains(&medium_of(drive)) {
-                return Err(lost(format!("{:?} was not hurt, and has {:?}", drive.path, drive.errors())));
+        for queue in fs.pool.attached_disks().iter().map(|attached| &attached.queue) {
+            if queue.errors().total() > 0 && !self.machine.world().hurt.contains(&medium_of(queue)) {
+                return Err(lost(format!("{:?} was not hurt, and has {:?}", queue.path, queue.errors())));
             }
         }
         Ok(found)
@@ -196,9 +196,9 @@ impl Run {
             82..84 => fs.checkpoint().map(|()| self.committed())?,
             84..87 => _ = fs.flush_one()?,
             87..89 => fs.flush_all()?,
-            89..92 => _ = fs.remove_orphans().and_then(|()| fs.reap()).and_then(|()| fs.clean(Urge::Full))?,
+            89..92 => _ = fs.remove_orphans().and_then(|()| fs.reap()).and_then(|()| fs.clean(Pressure::Full))?,
             92..94 => self.unless_hurt(fs.compact(Merging::Idle).map(drop))?,
-            94..96 => self.mend(fs)?,
+            94..96 => self.repair(fs)?,
             96..98 => self.restore(fs)?,
             _ => self.reorganise(fs)?,
         }
@@ -210,10 +210,10 @@ impl Run {
         outcome.or_else(|error| if self.machine.world().hurt.is_empty() { Err(error) } else { Ok(()) })
     }
 
-    fn mend(&mut self, fs: &std::sync::Arc<Fs>) -> Result<()> {
+    fn repair(&mut self, fs: &std::sync::Arc<Fs>) -> Result<()> {
         fs.pool.examine(Duration::ZERO);
         fs.state.write().refresh();
-        fs.mend_round()
+        fs.repair_round()
     }
 
     /// Does what an administrator would. Once the pool is whole, other disks may fail.
@@ -226,7 +226,7 @@ impl Run {
         }
         let faults_left = self.machine.world().armed.len();
         let ticket = fs.start_scrub()?;
-        self.mend(fs)?;
+        self.repair(fs)?;
         let report = fs.report();
         let clean =
             fs.outcome(ticket).is_some_and(|outcome| outcome.unfinished.is_empty() && outcome.damaged_files.is_empty());
@@ -242,7 +242,7 @@ impl Run {
         // So that there are shards to move.
         fs.flush_all().and_then(|()| fs.commit())?;
         self.committed();
-        let members: Vec<_> = fs.pool.roster().staying().map(|member| member.id).collect();
+        let members: Vec<_> = fs.pool.membership().staying().map(|member| member.id).collect();
         let (code, mds, width, tolerance) = RESHAPES[self.rng.usize(..RESHAPES.len())];
         let member = members[self.rng.usize(..members.len())];
         let outcome = match self.rng.u8(..5) {
@@ -260,23 +260,23 @@ impl Run {
             _ => fs.remove_disk(member),
         };
         match outcome {
-            Err(refusal) if [libc::EINVAL, libc::ENOSPC].contains(&refusal.errno()) => Ok(()),
+            Err(refusal) if [libc::EINVAL, libc::ENOSPC].contains(&refusal.kind().errno()) => Ok(()),
             outcome => {
                 self.unless_hurt(outcome.map(drop))?;
                 if self.rng.bool() {
                     self.arm(120);
                 }
-                if self.rng.bool() { self.mend(fs) } else { self.mend_in_part(fs) }
+                if self.rng.bool() { self.repair(fs) } else { self.repair_in_part(fs) }
             }
         }
     }
 
     /// A job that is interrupted and begun again, so that it meets moves that are not yet committed.
-    fn mend_in_part(&mut self, fs: &Fs) -> Result<()> {
+    fn repair_in_part(&mut self, fs: &Fs) -> Result<()> {
         let segments = fs.state.read().segments(0)?;
         for _ in 0..2 * segments.len() {
             let segment = &segments[self.rng.usize(..segments.len())];
-            fs.mend_segment(segment.id, false, &mut Default::default())?;
+            fs.repair_segment(segment.id, false, &mut Default::default())?;
         }
         Ok(())
     }
@@ -284,7 +284,7 @@ impl Run {
 
 /// What the simulation is there to find, as opposed to an error that the pool reports.
 fn lost(what: String) -> Error {
-    Error::new(libc::EDOM, what)
+    Error::new(crate::base::error::Kind::Posix(libc::EDOM), what)
 }
 
 /// Cuts the power on one pool again and again. Counts the cuts by what they interrupted.
@@ -344,7 +344,7 @@ fn the_simulator_notices_a_folder_sync_that_is_trusted_where_it_does_nothing() {
     let mut seeds = (0..8 * SETUPS.len()).filter(|seed| SETUPS[seed % SETUPS.len()].ignores_folder_syncs);
     assert!(seeds.any(|seed| {
         let outcome = simulate(seed as u64, Some(Sabotage::TrustFolderSyncs), &mut BTreeMap::new());
-        outcome.is_err_and(|error| error.errno() == libc::EDOM)
+        outcome.is_err_and(|error| error.kind().errno() == libc::EDOM)
     }));
 }
 
@@ -359,7 +359,7 @@ fn the_filesystem_follows_the_model_through_remounts_and_cleaning() {
                 model.step(&fs, &mut rng).unwrap();
                 match rng.u8(..40) {
                     0 => fs.flush_all().unwrap(),
-                    1 => _ = fs.clean(Urge::Idle).unwrap(),
+                    1 => _ = fs.clean(Pressure::Idle).unwrap(),
                     2 => fs.commit().unwrap(),
                     3 => _ = fs.compact([Merging::Routine, Merging::Idle, Merging::ForSpace][rng.usize(..3)]).unwrap(),
                     _ => {}

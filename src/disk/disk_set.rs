@@ -1,6 +1,6 @@
-//! All the drives of one process: their shared threads, and the watchdog that finds hung ones.
+//! All the disks of one process: their shared threads, and the watchdog that finds hung ones.
 
-use super::{Directory, Disk, Drive};
+use super::{Directory, Disk, DiskQueue};
 use crate::base::sys;
 use crate::base::workers::Workers;
 use parking_lot::Mutex;
@@ -32,71 +32,71 @@ impl Pulse {
     }
 }
 
-pub(crate) struct Rack {
+pub(crate) struct DiskSet {
     pulse: Arc<Pulse>,
-    drives: Mutex<Vec<Arc<Drive>>>,
+    queues: Mutex<Vec<Arc<DiskQueue>>>,
     workers: Arc<Workers>,
 }
 
-impl Rack {
+impl DiskSet {
     /// A call that takes longer than `timeout` marks its disk as hung.
     pub(crate) fn new(timeout: Duration) -> std::io::Result<Arc<Self>> {
-        let rack = Arc::new(Self {
+        let disk_set = Arc::new(Self {
             pulse: Arc::default(),
-            drives: Mutex::default(),
+            queues: Mutex::default(),
             workers: Workers::new("disk", THREADS_MAX),
         });
-        let watched = Arc::downgrade(&rack);
+        let watched = Arc::downgrade(&disk_set);
         std::thread::Builder::new().name("watchdog".into()).spawn(move || watch(&watched, timeout))?;
-        Ok(rack)
+        Ok(disk_set)
     }
 
-    /// A rack without threads, whose calls run at once and in a repeatable order.
+    /// A disk set without threads, whose calls run at once and in a repeatable order.
     #[cfg(test)]
     pub(crate) fn inline() -> Arc<Self> {
-        Arc::new(Self { pulse: Arc::default(), drives: Mutex::default(), workers: Workers::new("disk", 0) })
+        Arc::new(Self { pulse: Arc::default(), queues: Mutex::default(), workers: Workers::new("disk", 0) })
     }
 
-    pub(crate) fn insert(&self, path: PathBuf, disk: Arc<dyn Disk>) -> Arc<Drive> {
-        let drive = Drive::new(path, disk, Arc::clone(&self.workers), Arc::clone(&self.pulse));
-        self.drives.lock().push(Arc::clone(&drive));
-        drive
+    pub(crate) fn insert(&self, path: PathBuf, disk: Arc<dyn Disk>) -> Arc<DiskQueue> {
+        let queue = DiskQueue::new(path, disk, Arc::clone(&self.workers), Arc::clone(&self.pulse));
+        self.queues.lock().push(Arc::clone(&queue));
+        queue
     }
 
     /// Adds directories, which share what the limit on open files leaves for caching descriptors.
-    pub(crate) fn insert_directories(&self, paths: &[PathBuf]) -> Vec<Arc<Drive>> {
+    pub(crate) fn insert_directories(&self, paths: &[PathBuf]) -> Vec<Arc<DiskQueue>> {
         let spare = sys::raise_open_files_limit().saturating_sub(DESCRIPTORS_RESERVED);
         // Half is left for disks that are added later.
-        let each = (spare / 2 / (self.drives.lock().len() + paths.len()).max(1)).min(512);
+        let each = (spare / 2 / (self.queues.lock().len() + paths.len()).max(1)).min(512);
         paths.iter().map(|path| self.insert(path.clone(), Arc::new(Directory::new(path.clone(), each)))).collect()
     }
 
-    pub(crate) fn eject(&self, drive: &Arc<Drive>) {
-        self.drives.lock().retain(|other| !Arc::ptr_eq(other, drive));
+    pub(crate) fn eject(&self, queue: &Arc<DiskQueue>) {
+        self.queues.lock().retain(|other| !Arc::ptr_eq(other, queue));
     }
 
-    pub(crate) fn drives(&self) -> Vec<Arc<Drive>> {
-        self.drives.lock().clone()
+    pub(crate) fn queues(&self) -> Vec<Arc<DiskQueue>> {
+        self.queues.lock().clone()
     }
 }
 
-fn watch(rack: &Weak<Rack>, timeout: Duration) {
-    while let Some(rack) = rack.upgrade() {
-        let (drives, now) = (rack.drives(), Instant::now());
-        if let Some(pause) = rack.pulse.pause_before(now) {
-            for drive in &drives {
-                drive.excuse(pause, now);
+fn watch(disk_set: &Weak<DiskSet>, timeout: Duration) {
+    while let Some(disk_set) = disk_set.upgrade() {
+        let (queues, now) = (disk_set.queues(), Instant::now());
+        if let Some(pause) = disk_set.pulse.pause_before(now) {
+            for queue in &queues {
+                queue.excuse(pause, now);
             }
         }
-        rack.pulse.beat(now);
-        let ages = || drives.iter().filter_map(|drive| Some((drive, drive.oldest_call(now)?)));
+        disk_set.pulse.beat(now);
+        let ages = || queues.iter().filter_map(|queue| Some((queue, queue.oldest_call(now)?)));
         // Many disks that are late together are more likely spinning up than dying.
         let late = ages().filter(|(_, age)| *age >= timeout / 2).count();
         let limit = if late > 3 { timeout * 3 } else { timeout };
-        for (drive, age) in ages().filter(|(_, age)| *age >= limit) {
-            drive.declare_hung(age);
+        for (queue, age) in ages().filter(|(_, age)| *age >= limit) {
+            queue.declare_hung(age);
         }
-        drop((drives, rack));
+        drop((queues, disk_set));
         std::thread::sleep(WATCH_INTERVAL);
     }
 }

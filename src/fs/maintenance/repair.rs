@@ -1,14 +1,14 @@
-//! Bringing every segment to where the roster and the policy say that it should be.
+//! Bringing every segment to where the membership and the settings say that it should be.
 //!
 //! Catching up, replacing, removing, reshaping and rebalancing are all this one job.
 
 use super::jobs::Findings;
-use super::reap::Doomed;
+use super::reap::PendingDeletes;
 use crate::base::error::Result;
-use crate::disk::{Condition, Lane};
+use crate::disk::{Condition, Priority};
 use crate::fs::Fs;
 use crate::fs::schema::Setting;
-use crate::pool::{DiskId, FileId, Segment, SegmentId};
+use crate::pool::{DiskId, Segment, SegmentId, ShardSetId};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -22,10 +22,10 @@ const DAMAGED_FILES_MAX: usize = 100_000;
 impl Fs {
     fn online_disks(&self) -> BTreeSet<DiskId> {
         self.pool
-            .seats()
+            .attached_disks()
             .iter()
-            .filter(|seat| seat.drive.condition() == Condition::Online)
-            .map(|seat| seat.id)
+            .filter(|attached| attached.queue.condition() == Condition::Online)
+            .map(|attached| attached.id)
             .collect()
     }
 
@@ -33,18 +33,18 @@ impl Fs {
         matches!(self.state.read().tree.get::<()>(Setting::Balance.key()), Ok(Some(())))
     }
 
-    /// The name of the most pressing kind of mending that there is to do.
-    pub(super) fn mending_due(&self) -> Option<&'static str> {
-        let (tally, layout) = (self.pool.tally(), self.pool.policy().shape.id);
-        if self.pool.roster().members.iter().any(|member| !member.stays()) {
+    /// The name of the most pressing kind of repairing that there is to do.
+    pub(super) fn repair_due(&self) -> Option<&'static str> {
+        let (totals, layout) = (self.pool.totals(), self.pool.settings().shape.id);
+        if self.pool.membership().members.iter().any(|member| !member.stays()) {
             Some("rebuild")
-        } else if tally
+        } else if totals
             .disks
             .iter()
             .any(|(&id, disk)| disk.missing > 0 && self.pool.condition(id) == Some(Condition::Online))
         {
             Some("catch-up")
-        } else if tally.kinds.keys().any(|kind| kind.layout != layout) {
+        } else if totals.kinds.keys().any(|kind| kind.layout != layout) {
             Some("reshape")
         } else {
             self.is_balancing().then_some("rebalance")
@@ -53,46 +53,48 @@ impl Fs {
 
     /// Whether a long job should stop and look again at what is most pressing.
     pub(super) fn watch_for_news(&self) -> impl Fn() -> bool {
-        let look = || (self.upkeep.jobs.lock().requests, self.online_disks());
+        let look = || (self.maintenance.jobs.lock().requests, self.online_disks());
         let before = look();
         move || self.is_stopping() || look() != before
     }
 
-    /// Does all the mending and scrubbing that is due, or returns early if the pool changes.
-    pub(in crate::fs) fn mend_round(&self) -> Result<()> {
+    /// Does all the repairing and scrubbing that is due, or returns early if the pool changes.
+    pub(in crate::fs) fn repair_round(&self) -> Result<()> {
         let news = self.watch_for_news();
         let online = self.online_disks();
-        let mut board = self.upkeep.jobs.lock();
-        let (request, answered) = (board.requests, board.mended.as_ref().map_or(0, |(answered, _)| *answered));
-        board.swept.retain(|disk| online.contains(disk));
-        board.stuck.take_if(|(since, then)| since.elapsed() >= RETRY_AFTER || *then != online);
-        let is_stuck = board.stuck.is_some();
-        let unswept: Vec<_> = online.difference(&board.swept).filter_map(|&disk| self.pool.seat(disk)).collect();
-        drop(board);
+        let mut job_state = self.maintenance.jobs.lock();
+        let (request, answered) =
+            (job_state.requests, job_state.repaired.as_ref().map_or(0, |(answered, _)| *answered));
+        job_state.swept.retain(|disk| online.contains(disk));
+        job_state.stuck.take_if(|(since, then)| since.elapsed() >= RETRY_AFTER || *then != online);
+        let is_stuck = job_state.stuck.is_some();
+        let unswept: Vec<_> =
+            online.difference(&job_state.swept).filter_map(|&disk| self.pool.attached(disk)).collect();
+        drop(job_state);
 
         if !unswept.is_empty() {
             self.sweep(&unswept)?;
-            self.upkeep.jobs.lock().swept.extend(unswept.iter().map(|seat| seat.id));
+            self.maintenance.jobs.lock().swept.extend(unswept.iter().map(|attached| attached.id));
         }
-        self.heal()?;
-        if request > answered || (!is_stuck && self.mending_due().is_some()) {
+        self.repair_damaged()?;
+        if request > answered || (!is_stuck && self.repair_due().is_some()) {
             let mut findings = Findings::default();
-            let finished = self.mend_all(&mut findings, request, &news);
-            self.upkeep.jobs.lock().end();
+            let finished = self.repair_all(&mut findings, request, &news);
+            self.maintenance.jobs.lock().end();
             if matches!(finished, Ok(false)) {
                 return Ok(());
             }
             findings.error = finished.err().map(|error| error.to_string()).or(findings.error);
             self.note_losses(&findings);
             let mut outcome = self.conclude(findings, 0);
-            let left = self.mending_due();
+            let left = self.repair_due();
             outcome.unfinished.extend(
                 left.map(|name| format!("the {name} is not finished; `batchfs status` shows what stands in its way")),
             );
-            let mut board = self.upkeep.jobs.lock();
-            board.stuck = left.map(|_| (Instant::now(), online));
+            let mut job_state = self.maintenance.jobs.lock();
+            job_state.stuck = left.map(|_| (Instant::now(), online));
 
-            board.mended = Some((request, outcome));
+            job_state.repaired = Some((request, outcome));
         }
         self.scrub_round(&news)
     }
@@ -100,41 +102,41 @@ impl Fs {
     /// What cannot be read while a disk is away is not lost yet.
     fn note_losses(&self, findings: &Findings) {
         if !findings.damaged.is_empty() && self.pool.absentees().is_empty() {
-            self.upkeep.jobs.lock().has_losses = true;
+            self.maintenance.jobs.lock().has_losses = true;
         }
     }
 
-    /// Mends the segments in which reads have met damage.
-    pub(super) fn heal(&self) -> Result<()> {
+    /// Repairs the segments in which reads have met damage.
+    pub(super) fn repair_damaged(&self) -> Result<()> {
         while let Some(id) = self.pool.next_damaged().filter(|_| !self.is_stopping()) {
             let mut findings = Findings::default();
-            let mended = self.mend_segment(id, true, &mut findings);
-            // Only now, since the mending's own reads meet the same damage.
+            let repaired = self.repair_segment(id, true, &mut findings);
+            // Only now, since the repairing's own reads meet the same damage.
             self.pool.forget_damage(id);
-            mended?;
+            repaired?;
             self.note_losses(&findings);
         }
         Ok(())
     }
 
     /// False if it was interrupted by news.
-    fn mend_all(&self, findings: &mut Findings, request: u64, news: &impl Fn() -> bool) -> Result<bool> {
-        // A segment that is being stored may have been placed by the old roster or policy.
+    fn repair_all(&self, findings: &mut Findings, request: u64, news: &impl Fn() -> bool) -> Result<bool> {
+        // A segment that is being stored may have been placed by the old membership or settings.
         let placed: Vec<_> = self.state.read().buffers.sealed.iter().filter_map(|buffer| buffer.claim).collect();
         self.flush_until(|buffers| {
             buffers.sealed.iter().all(|buffer| buffer.claim.is_none_or(|file| !placed.contains(&file)))
         })?;
         let mut balancing_passes = 0;
-        while let Some(name) = self.mending_due() {
+        while let Some(name) = self.repair_due() {
             balancing_passes += u32::from(name == "rebalance");
             let before = findings.shards;
-            findings.unmended = 0;
-            if !self.mend_pass(name, findings, news)? {
+            findings.unrepaired = 0;
+            if !self.repair_pass(name, findings, news)? {
                 return Ok(false);
             }
             self.reap()?;
-            let _maintenance = self.upkeep.maintenance.lock();
-            if self.upkeep.jobs.lock().requests != request {
+            let _maintenance = self.maintenance.deletes.lock();
+            if self.maintenance.jobs.lock().requests != request {
                 return Ok(false);
             }
             let stalled = findings.shards == before;
@@ -143,7 +145,7 @@ impl Fs {
             }
             let retired = self.pool.retire_emptied();
             self.commit()?;
-            retired.iter().for_each(|seat| self.pool.let_go(seat));
+            retired.iter().for_each(|attached| self.pool.let_go(attached));
             if stalled {
                 break;
             }
@@ -152,10 +154,10 @@ impl Fs {
     }
 
     /// One visit to each segment that needs it, those with the fewest losses to spare first.
-    fn mend_pass(&self, name: &str, findings: &mut Findings, news: &impl Fn() -> bool) -> Result<bool> {
-        let (layout, balancing) = (self.pool.policy().shape.id, self.is_balancing());
+    fn repair_pass(&self, name: &str, findings: &mut Findings, news: &impl Fn() -> bool) -> Result<bool> {
+        let (layout, balancing) = (self.pool.settings().shape.id, self.is_balancing());
         let spare = |segment: &Segment| {
-            let due = segment.record.layout != layout || balancing || !self.pool.mending_moves(segment).is_empty();
+            let due = segment.record.layout != layout || balancing || !self.pool.repair_moves(segment).is_empty();
             due.then(|| self.pool.losses_to_spare(segment))
         };
         let (mut levels, mut total, mut last) = (BTreeSet::new(), 0, SegmentId(0));
@@ -166,12 +168,12 @@ impl Fs {
             }
             Ok(!self.is_stopping())
         })?;
-        self.upkeep.jobs.lock().begin(name, 0, total);
+        self.maintenance.jobs.lock().begin(name, 0, total);
         for level in levels {
             self.each_segment(0, |segment| {
                 if spare(segment) == Some(level) {
-                    self.giving_way(|| self.mend_segment(segment.id, false, findings))?;
-                    self.upkeep.jobs.lock().advance(segment.record.len);
+                    self.giving_way(|| self.repair_segment(segment.id, false, findings))?;
+                    self.maintenance.jobs.lock().advance(segment.record.len);
                 }
                 Ok(segment.id < last && !news())
             })?;
@@ -183,61 +185,69 @@ impl Fs {
     }
 
     /// With `verify` it also reads every shard, and rewrites those that are damaged.
-    pub(in crate::fs) fn mend_segment(&self, id: SegmentId, verify: bool, findings: &mut Findings) -> Result<()> {
-        let doomed = &mut *self.upkeep.maintenance.lock();
+    pub(in crate::fs) fn repair_segment(&self, id: SegmentId, verify: bool, findings: &mut Findings) -> Result<()> {
+        let pending_deletes = &mut *self.maintenance.deletes.lock();
         self.pool.check_writable()?;
         let Some(segment) = self.state.read().segment(id)? else { return Ok(()) };
-        let mut moves = self.pool.mending_moves(&segment);
+        let mut moves = self.pool.repair_moves(&segment);
         if verify {
             let damaged =
                 self.pool.verify(&segment).into_iter().filter(|slot| moves.iter().all(|(moving, _)| moving != slot));
             moves.extend(damaged.map(|slot| (slot, segment.record.disks[slot])).collect::<Vec<_>>());
         }
-        let reshape = segment.record.layout != self.pool.policy().shape.id && !verify;
+        let reshape = segment.record.layout != self.pool.settings().shape.id && !verify;
         if moves.is_empty() && !reshape && !verify && self.is_balancing() {
             moves = self.pool.balancing_moves(&segment);
         }
         // The last commit may still count on a shard that an earlier move left there, under the same name.
-        if moves.iter().any(|&(_, disk)| doomed.0.contains(&(disk, segment.record.file))) {
-            self.reap_these(doomed, &[])?;
+        if moves.iter().any(|&(_, disk)| pending_deletes.0.contains(&(disk, segment.record.shard_set))) {
+            self.reap_these(pending_deletes, &[])?;
         }
         if !moves.is_empty() {
             match self.pool.rebuild(&segment, &moves) {
                 Ok((rebuilt, written)) => {
                     findings.shards += written as u64;
-                    findings.unmended += u64::from(written < moves.len());
-                    self.supersede(doomed, &segment, &rebuilt);
+                    findings.unrepaired += u64::from(written < moves.len());
+                    self.supersede(pending_deletes, &segment, &rebuilt);
                 }
-                Err(_) => self.salvage(doomed, &segment, findings)?,
+                Err(_) => self.salvage(pending_deletes, &segment, findings)?,
             }
         } else if reshape {
             match self.pool.read_segment(&segment) {
-                Ok(bytes) => self.reshape_segment(doomed, &segment, &bytes, findings)?,
-                Err(_) => self.salvage(doomed, &segment, findings)?,
+                Ok(bytes) => self.reshape_segment(pending_deletes, &segment, &bytes, findings)?,
+                Err(_) => self.salvage(pending_deletes, &segment, findings)?,
             }
         }
         // Old shards go promptly, since the space may be needed for the next new ones.
-        if doomed.0.len() >= 64 || (!doomed.0.is_empty() && self.state.read().room() < 8 * segment.record.len) {
-            self.reap_these(doomed, &[])?;
+        if pending_deletes.0.len() >= 64
+            || (!pending_deletes.0.is_empty() && self.state.read().room() < 8 * segment.record.len)
+        {
+            self.reap_these(pending_deletes, &[])?;
         }
         self.limit_memory()
     }
 
     /// The old shards stay unless the new ones survive as many further losses, or all that they can.
-    fn reshape_segment(&self, doomed: &mut Doomed, old: &Segment, bytes: &[u8], findings: &mut Findings) -> Result<()> {
-        let new = self.pool.write_segment(old.id, FileId(self.pool.fresh_id()), bytes, Lane::Bulk)?;
+    fn reshape_segment(
+        &self,
+        pending_deletes: &mut PendingDeletes,
+        old: &Segment,
+        bytes: &[u8],
+        findings: &mut Findings,
+    ) -> Result<()> {
+        let new = self.pool.write_segment(old.id, ShardSetId(self.pool.fresh_id()), bytes, Priority::Bulk)?;
         if self.pool.losses_to_spare(&new) < self.pool.losses_to_spare(old) && !new.record.missing.is_empty() {
-            doomed.supersede(&new, None);
-            findings.unmended += 1;
+            pending_deletes.supersede(&new, None);
+            findings.unrepaired += 1;
             return Ok(());
         }
         findings.shards += new.record.disks.len() as u64;
-        self.supersede(doomed, old, &new);
+        self.supersede(pending_deletes, old, &new);
         Ok(())
     }
 
-    pub(super) fn supersede(&self, doomed: &mut Doomed, old: &Segment, new: &Segment) {
-        doomed.supersede(old, Some(new));
+    pub(super) fn supersede(&self, pending_deletes: &mut PendingDeletes, old: &Segment, new: &Segment) {
+        pending_deletes.supersede(old, Some(new));
         if new.record != old.record {
             self.record(|state| state.swap_segment(Some(old), Some(new)));
         }
@@ -245,12 +255,17 @@ impl Fs {
 
     /// For a segment that cannot be decoded whole: notes the files that are hit, and if there are
     /// none, moves what is live to a new segment.
-    fn salvage(&self, doomed: &mut Doomed, segment: &Arc<Segment>, findings: &mut Findings) -> Result<()> {
+    fn salvage(
+        &self,
+        pending_deletes: &mut PendingDeletes,
+        segment: &Arc<Segment>,
+        findings: &mut Findings,
+    ) -> Result<()> {
         let hit = self.damaged_in(segment)?;
-        if hit.is_empty() && self.evacuate(doomed, &[segment.id], true)? {
+        if hit.is_empty() && self.evacuate(pending_deletes, &[segment.id], true)? {
             findings.shards += segment.record.disks.len() as u64;
         } else {
-            findings.unmended += 1;
+            findings.unrepaired += 1;
             findings.damaged.extend(hit.into_iter().take(DAMAGED_FILES_MAX.saturating_sub(findings.damaged.len())));
         }
         Ok(())

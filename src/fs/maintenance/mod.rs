@@ -6,8 +6,8 @@
 mod admin;
 mod clean;
 pub(crate) mod jobs;
-mod mend;
 mod reap;
+mod repair;
 mod rescue;
 mod room;
 mod scrub;
@@ -16,11 +16,11 @@ mod sweep;
 use super::Fs;
 use super::schema::Setting;
 use super::signal::Signal;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Kind, Result};
 use crate::disk::Errors;
 use crate::meta::Merging;
 use crate::pool::DiskId;
-pub(super) use clean::Urge;
+pub(super) use clean::Pressure;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -41,12 +41,12 @@ const LAST_TIDYING: Duration = Duration::from_secs(20);
 const FLUSHERS: usize = 3;
 
 #[derive(Default)]
-pub(super) struct Upkeep {
+pub(super) struct Maintenance {
     /// Held while a segment's record is read, acted on and changed, and while shards are deleted.
-    maintenance: Mutex<reap::Doomed>,
-    jobs: Mutex<jobs::Board>,
+    deletes: Mutex<reap::PendingDeletes>,
+    jobs: Mutex<jobs::JobState>,
     /// What the cleaner last found nothing to do for.
-    cleaned: Mutex<Option<(u64, Urge)>>,
+    cleaned: Mutex<Option<(u64, Pressure)>>,
     /// Why commits are failing, while they are.
     pub(super) commit_failure: Mutex<Option<String>>,
     wake: Signal,
@@ -59,7 +59,7 @@ pub(super) struct Upkeep {
 
 impl Fs {
     /// Starts the background threads. A read-only pool gets only those that never write.
-    pub(crate) fn start_upkeep(self: &Arc<Self>) -> Result<()> {
+    pub(crate) fn start_maintenance(self: &Arc<Self>) -> Result<()> {
         self.spawn("monitor", SECOND, false, |fs| {
             fs.pool.examine(TICK);
             fs.streams.expire();
@@ -83,9 +83,9 @@ impl Fs {
             // What these have freed is deleted even if they could not finish.
             let removed = fs.remove_orphans().and_then(|()| fs.finish_trims());
             fs.reap().and(removed)?;
-            fs.clean(if fs.is_idle() { Urge::Idle } else { Urge::Busy })
+            fs.clean(if fs.is_idle() { Pressure::Idle } else { Pressure::Busy })
         })?;
-        self.spawn("mend", TICK, false, |fs| fs.mend_round().map(|()| false))
+        self.spawn("repair", TICK, false, |fs| fs.repair_round().map(|()| false))
     }
 
     /// Calls `step` again at once while it says that it did something, and otherwise after `pause`
@@ -99,7 +99,7 @@ impl Fs {
     ) -> Result<()> {
         let fs = Arc::clone(self);
         let body = move || {
-            let signal = if flusher { &fs.flushing } else { &fs.upkeep.wake };
+            let signal = if flusher { &fs.flushing } else { &fs.maintenance.wake };
             let mut failure: Option<(Error, Duration)> = None;
             while !fs.is_stopping() {
                 let seen = signal.count();
@@ -125,14 +125,14 @@ impl Fs {
                 }
             }
         };
-        self.upkeep.threads.lock().push(std::thread::Builder::new().name(name.into()).spawn(body)?);
+        self.maintenance.threads.lock().push(std::thread::Builder::new().name(name.into()).spawn(body)?);
         Ok(())
     }
 
     fn rest(&self, time: Duration) {
-        let seen = self.upkeep.wake.count();
+        let seen = self.maintenance.wake.count();
         if !self.is_stopping() {
-            self.upkeep.wake.wait_past(seen, time);
+            self.maintenance.wake.wait_past(seen, time);
         }
     }
 
@@ -142,17 +142,17 @@ impl Fs {
     }
 
     pub(super) fn is_stopping(&self) -> bool {
-        self.upkeep.stop_at.lock().is_some_and(|when| when <= Instant::now())
+        self.maintenance.stop_at.lock().is_some_and(|when| when <= Instant::now())
     }
 
-    pub(super) fn stop_upkeep(&self) {
-        *self.upkeep.stop_at.lock() = Some(Instant::now());
-        self.upkeep.wake.raise();
+    pub(super) fn stop_maintenance(&self) {
+        *self.maintenance.stop_at.lock() = Some(Instant::now());
+        self.maintenance.wake.raise();
         self.flushing.raise();
-        for thread in std::mem::take(&mut *self.upkeep.threads.lock()) {
+        for thread in std::mem::take(&mut *self.maintenance.threads.lock()) {
             let _ = thread.join();
         }
-        *self.upkeep.stop_at.lock() = Some(Instant::now() + LAST_TIDYING);
+        *self.maintenance.stop_at.lock() = Some(Instant::now() + LAST_TIDYING);
     }
 
     fn is_idle(&self) -> bool {
@@ -191,12 +191,12 @@ impl Fs {
         let paths = self.paths_of(&inodes).unwrap_or_default();
         let more = if paths.len() > NAMED_MAX { ", ..." } else { "" };
         let files = paths[..paths.len().min(NAMED_MAX)].join(", ");
-        let remedy = if files.is_empty() || error.errno() != libc::ENOSPC {
+        let remedy = if files.is_empty() || error.kind() != Kind::NoSpace {
             String::new()
         } else {
             format!(", delete older files, or remove those whose data is waiting: {files}{more}")
         };
-        *self.upkeep.commit_failure.lock() = Some(format!("{error}{remedy}"));
+        *self.maintenance.commit_failure.lock() = Some(format!("{error}{remedy}"));
     }
 
     /// Each member's errors, over all its mounts.
@@ -206,10 +206,10 @@ impl Fs {
                 .get(&id)
                 .copied()
                 .unwrap_or_default()
-                .plus(self.pool.seat(id).map(|seat| seat.drive.errors()).unwrap_or_default())
+                .plus(self.pool.attached(id).map(|attached| attached.queue.errors()).unwrap_or_default())
         };
         self.pool
-            .roster()
+            .membership()
             .members
             .iter()
             .map(|member| (member.id, total(member.id)))

@@ -1,8 +1,8 @@
-//! A disk with its queue: lanes, timing, and the errors that change its condition.
+//! A disk with its queue: priorities, timing, and the errors that change its condition.
 
+use super::disk_set::Pulse;
 use super::frame::{Span, Verified};
 use super::health::{Condition, Errors, Health};
-use super::rack::Pulse;
 use super::{Disk, Space, store};
 use crate::base::text::shown;
 use crate::base::workers::Workers;
@@ -26,7 +26,7 @@ const GRACE_BYTES_MAX: usize = 32 << 20;
 const BYTES_PER_SEEK: f64 = 768.0 * 1024.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Lane {
+pub(crate) enum Priority {
     /// Someone is waiting: reads, the journal, labels.
     Urgent,
     /// New segments: one at a time, since two would make the disk seek between them.
@@ -75,7 +75,7 @@ impl Access {
 type Abort = Arc<dyn Fn() + Send + Sync>;
 
 /// Does a call on a worker, under the ticket that it was given.
-type Run = Box<dyn FnOnce(&Arc<Drive>, u64) + Send>;
+type Run = Box<dyn FnOnce(&Arc<DiskQueue>, u64) + Send>;
 
 struct Call {
     access: Access,
@@ -85,7 +85,7 @@ struct Call {
 
 struct Running {
     ticket: u64,
-    lane: Lane,
+    priority: Priority,
     access: Access,
     /// Nothing while it waits for a thread, which is not the disk's fault.
     started: Option<Instant>,
@@ -98,13 +98,13 @@ struct Running {
 
 #[derive(Default)]
 struct State {
-    lanes: [VecDeque<Call>; 3],
+    by_priority: [VecDeque<Call>; 3],
     running: Vec<Running>,
     tickets: u64,
     last_finish: Option<Instant>,
     last_probe: Option<Instant>,
     health: Health,
-    gauge: Gauge,
+    statistics: Statistics,
     space: Option<(Instant, Space)>,
     /// Space that the filesystem calls free and refuses to give, as under a quota.
     withheld_bytes: u64,
@@ -112,7 +112,7 @@ struct State {
 
 /// A disk's load and speed at one moment.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Gauge {
+pub(crate) struct Statistics {
     pub condition: Condition,
     /// Reads and writes queued or running.
     pub queued: usize,
@@ -127,7 +127,7 @@ pub(crate) struct Gauge {
     pub written_bytes: u64,
 }
 
-pub(crate) struct Drive {
+pub(crate) struct DiskQueue {
     pub path: PathBuf,
     disk: Arc<dyn Disk>,
     workers: Arc<Workers>,
@@ -153,7 +153,7 @@ fn out_of_service() -> io::Error {
     io::Error::new(ErrorKind::TimedOut, "the disk has failed or does not answer")
 }
 
-impl Drive {
+impl DiskQueue {
     pub(super) fn new(path: PathBuf, disk: Arc<dyn Disk>, workers: Arc<Workers>, pulse: Arc<Pulse>) -> Arc<Self> {
         Arc::new(Self { path, disk, workers, pulse, state: Mutex::default() })
     }
@@ -161,7 +161,7 @@ impl Drive {
     /// Queues a call. `done` runs exactly once, on any thread, and must not block.
     pub(crate) fn submit<T: 'static>(
         self: &Arc<Self>,
-        lane: Lane,
+        priority: Priority,
         access: Access,
         work: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
         done: impl FnOnce(io::Result<T>) + Send + 'static,
@@ -175,9 +175,9 @@ impl Drive {
         let call = Call {
             access,
             abort: Arc::new(move || give_up(Err(out_of_service()))),
-            run: Box::new(move |drive, ticket| {
-                let result = if drive.mark_started(ticket) { work(&*drive.disk) } else { Err(out_of_service()) };
-                drive.mark_finished(ticket, result.as_ref().err());
+            run: Box::new(move |queue, ticket| {
+                let result = if queue.mark_started(ticket) { work(&*queue.disk) } else { Err(out_of_service()) };
+                queue.mark_finished(ticket, result.as_ref().err());
                 finish(result);
             }),
         };
@@ -186,20 +186,20 @@ impl Drive {
             drop(state);
             return (call.abort)();
         }
-        state.gauge.queued += usize::from(access != Access::Probe);
-        state.gauge.backlog += access.weight();
-        state.lanes[lane as usize].push_back(call);
+        state.statistics.queued += usize::from(access != Access::Probe);
+        state.statistics.backlog += access.weight();
+        state.by_priority[priority as usize].push_back(call);
         self.dispatch(state);
     }
 
     pub(crate) fn call<T: Send + 'static>(
         self: &Arc<Self>,
-        lane: Lane,
+        priority: Priority,
         access: Access,
         work: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
         let (sender, receiver) = bounded(1);
-        self.submit(lane, access, work, move |result| drop(sender.send(result)));
+        self.submit(priority, access, work, move |result| drop(sender.send(result)));
         Pending(receiver)
     }
 
@@ -207,16 +207,16 @@ impl Drive {
         self: &Arc<Self>,
         work: impl FnOnce(&dyn Disk) -> io::Result<T> + Send + 'static,
     ) -> Pending<T> {
-        self.call(Lane::Urgent, Access::Probe, work)
+        self.call(Priority::Urgent, Access::Probe, work)
     }
 
     pub(crate) fn read(
         self: &Arc<Self>,
-        lane: Lane,
+        priority: Priority,
         span: Span,
         done: impl FnOnce(io::Result<Verified>) + Send + 'static,
     ) {
-        self.submit(lane, Access::Read(span.stored_len()), move |disk| span.read(disk), done);
+        self.submit(priority, Access::Read(span.stored_len()), move |disk| span.read(disk), done);
     }
 
     /// Reads on the calling thread where that cannot block. With `exclusive` the read takes the
@@ -226,21 +226,21 @@ impl Drive {
         let mut state = self.state.lock();
         // A page can leave the cache between the question and the read, which then starts I/O.
         // That could block only on a device whose queue is stuck, so such a disk is not tried.
-        if !state.health.condition.readable() || (exclusive && state.gauge.queued > 0) || state.is_stalled() {
+        if !state.health.condition.readable() || (exclusive && state.statistics.queued > 0) || state.is_stalled() {
             return None;
         }
-        state.gauge.queued += turn;
+        state.statistics.queued += turn;
         let bytes = MutexGuard::unlocked(&mut state, || span.read_at_once(&*self.disk));
-        state.gauge.queued -= turn;
+        state.statistics.queued -= turn;
         if bytes.is_some() {
-            state.gauge.reads += 1;
-            state.gauge.read_bytes += span.stored_len() as u64;
+            state.statistics.reads += 1;
+            state.statistics.read_bytes += span.stored_len() as u64;
         }
         bytes
     }
 
     fn dispatch(self: &Arc<Self>, mut state: MutexGuard<'_, State>) {
-        while let Some((lane, call)) = state.next_call() {
+        while let Some((priority, call)) = state.next_call() {
             state.tickets += 1;
             let ticket = state.tickets;
             let Call { access, run, abort } = call;
@@ -249,9 +249,9 @@ impl Drive {
                 other.grace_bytes += access.written_bytes();
                 grace_bytes += other.access.written_bytes();
             }
-            state.running.push(Running { ticket, lane, access, started: None, grace_bytes, paused: false, abort });
-            let drive = Arc::clone(self);
-            MutexGuard::unlocked(&mut state, || self.workers.run(move || run(&drive, ticket)));
+            state.running.push(Running { ticket, priority, access, started: None, grace_bytes, paused: false, abort });
+            let queue = Arc::clone(self);
+            MutexGuard::unlocked(&mut state, || self.workers.run(move || run(&queue, ticket)));
         }
     }
 
@@ -345,12 +345,12 @@ impl Drive {
 
     /// Puts a disk that passed its examination back in service.
     pub(crate) fn restore(&self, condition: Condition) {
-        let State { health, gauge, .. } = &mut *self.state.lock();
+        let State { health, statistics, .. } = &mut *self.state.lock();
         if health.condition != Condition::Hung && health.condition != condition {
             log::info!("disk {} is {} again", shown(&self.path), condition.name());
             if !health.condition.readable() {
                 // How slow it was while it failed says nothing of it now.
-                gauge.service_s = 0.0;
+                statistics.service_s = 0.0;
             }
             health.condition = condition;
             health.read_errors_in_a_row = 0;
@@ -389,7 +389,7 @@ impl Drive {
         }
         state.health.errors.timeout += 1;
         self.worsen(&mut state.health, Condition::Hung, &format_args!("no answer for {} s", age.as_secs()));
-        let waiting: Vec<Call> = state.lanes.iter_mut().flat_map(|lane| lane.drain(..)).collect();
+        let waiting: Vec<Call> = state.by_priority.iter_mut().flat_map(|priority| priority.drain(..)).collect();
         waiting.iter().for_each(|call| state.unqueue(call.access));
         let running: Vec<Abort> = state.running.iter().map(|call| Arc::clone(&call.abort)).collect();
         self.workers.note_stuck(running.len());
@@ -406,19 +406,23 @@ impl Drive {
         self.state.lock().health.errors
     }
 
-    pub(crate) fn gauge(&self, now: Instant) -> Gauge {
+    pub(crate) fn statistics(&self, now: Instant) -> Statistics {
         let state = self.state.lock();
         let stalls = state.running.iter().filter_map(|call| {
             let since = call.started?.max(state.last_finish.unwrap_or(call.started?));
             Some(now.saturating_duration_since(since).as_secs_f64() / call.access.weight().max(1.0))
         });
-        Gauge { condition: state.health.condition, stalled_s: stalls.reduce(f64::min).unwrap_or(0.0), ..state.gauge }
+        Statistics {
+            condition: state.health.condition,
+            stalled_s: stalls.reduce(f64::min).unwrap_or(0.0),
+            ..state.statistics
+        }
     }
 
     /// Whether an idle disk has gone `interval` without a read to measure it by; true once only.
     pub(crate) fn wants_sample(&self, interval: Duration) -> bool {
         let mut state = self.state.lock();
-        let due = state.gauge.queued == 0 && state.last_probe.is_none_or(|last| last.elapsed() >= interval);
+        let due = state.statistics.queued == 0 && state.last_probe.is_none_or(|last| last.elapsed() >= interval);
         if due {
             state.last_probe = Some(Instant::now());
         }
@@ -454,26 +458,27 @@ impl Drive {
 }
 
 impl State {
-    fn next_call(&mut self) -> Option<(Lane, Call)> {
-        let running = |lane| self.running.iter().filter(|call| call.lane == lane).count();
-        let (urgent, bulk, background) = (running(Lane::Urgent), running(Lane::Bulk), running(Lane::Background));
-        let waiting = |lane: Lane| !self.lanes[lane as usize].is_empty();
+    fn next_call(&mut self) -> Option<(Priority, Call)> {
+        let running = |priority| self.running.iter().filter(|call| call.priority == priority).count();
+        let (urgent, bulk, background) =
+            (running(Priority::Urgent), running(Priority::Bulk), running(Priority::Background));
+        let waiting = |priority: Priority| !self.by_priority[priority as usize].is_empty();
         // Under unending reads a write keeps one place, and background work gets one turn in 16.
-        let lane = if self.running.len() >= DEPTH {
+        let priority = if self.running.len() >= DEPTH {
             return None;
-        } else if waiting(Lane::Bulk) && bulk == 0 {
-            Lane::Bulk
-        } else if waiting(Lane::Background)
+        } else if waiting(Priority::Bulk) && bulk == 0 {
+            Priority::Bulk
+        } else if waiting(Priority::Background)
             && background == 0
-            && (self.tickets.is_multiple_of(16) || (urgent == 0 && !waiting(Lane::Urgent)))
+            && (self.tickets.is_multiple_of(16) || (urgent == 0 && !waiting(Priority::Urgent)))
         {
-            Lane::Background
-        } else if waiting(Lane::Urgent) {
-            Lane::Urgent
+            Priority::Background
+        } else if waiting(Priority::Urgent) {
+            Priority::Urgent
         } else {
             return None;
         };
-        Some((lane, self.lanes[lane as usize].pop_front()?))
+        Some((priority, self.by_priority[priority as usize].pop_front()?))
     }
 
     fn is_stalled(&self) -> bool {
@@ -481,8 +486,9 @@ impl State {
     }
 
     fn unqueue(&mut self, access: Access) {
-        self.gauge.queued -= usize::from(access != Access::Probe);
-        self.gauge.backlog = if self.gauge.queued == 0 { 0.0 } else { (self.gauge.backlog - access.weight()).max(0.0) };
+        self.statistics.queued -= usize::from(access != Access::Probe);
+        self.statistics.backlog =
+            if self.statistics.queued == 0 { 0.0 } else { (self.statistics.backlog - access.weight()).max(0.0) };
     }
 
     /// Without a start, the call is counted but not timed.
@@ -490,15 +496,15 @@ impl State {
         let now = Instant::now();
         match access {
             Access::Probe => return,
-            Access::Write { bytes, .. } => self.gauge.written_bytes += bytes as u64,
+            Access::Write { bytes, .. } => self.statistics.written_bytes += bytes as u64,
             Access::Read(bytes) => {
                 if let Some(started) = started {
                     // Time spent behind another call is queueing, not service.
                     let busy = now - started.max(self.last_finish.unwrap_or(started));
                     self.record_service(busy.as_secs_f64() / access.weight());
                 }
-                self.gauge.reads += 1;
-                self.gauge.read_bytes += bytes as u64;
+                self.statistics.reads += 1;
+                self.statistics.read_bytes += bytes as u64;
                 self.health.read_errors_in_a_row = 0;
                 self.last_probe = Some(now);
             }
@@ -507,7 +513,7 @@ impl State {
     }
 
     fn record_service(&mut self, sample_s: f64) {
-        let mean_s = self.gauge.service_s;
+        let mean_s = self.statistics.service_s;
         // A sample far below the mean counts for more, so that a recovery is soon believed.
         let share = if mean_s == 0.0 {
             1.0
@@ -516,6 +522,6 @@ impl State {
         } else {
             0.15
         };
-        self.gauge.service_s += (sample_s - mean_s) * share;
+        self.statistics.service_s += (sample_s - mean_s) * share;
     }
 }

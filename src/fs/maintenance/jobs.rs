@@ -28,7 +28,7 @@ pub(crate) struct Outcome {
 /// What a command waits for.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) enum Ticket {
-    Mend(u64),
+    Repair(u64),
     Scrub(u64),
 }
 
@@ -38,7 +38,7 @@ pub(in crate::fs) struct Findings {
     pub shards: u64,
     pub damaged: BTreeSet<Ino>,
     /// Segments that are still not whole.
-    pub unmended: u64,
+    pub unrepaired: u64,
     pub error: Option<String>,
 }
 
@@ -49,23 +49,23 @@ struct Running {
 }
 
 #[derive(Default)]
-pub(super) struct Board {
+pub(super) struct JobState {
     running: Option<Running>,
     /// Counts the changes that users made to what the pool should look like.
     pub requests: u64,
-    /// The last request that a whole pass of mending has answered.
-    pub mended: Option<(u64, Outcome)>,
+    /// The last request that a whole pass of repairing has answered.
+    pub repaired: Option<(u64, Outcome)>,
     pub scrubs: u64,
     pub scrubbed: Outcome,
     /// The online disks that have been swept since they came online.
     pub swept: BTreeSet<DiskId>,
-    /// When mending last left work undone, and the online disks then.
+    /// When repairing last left work undone, and the online disks then.
     pub stuck: Option<(Instant, BTreeSet<DiskId>)>,
     /// Whether the last job found bytes that cannot be recovered.
     pub has_losses: bool,
 }
 
-impl Board {
+impl JobState {
     pub(super) fn begin(&mut self, name: &str, done_bytes: u64, total_bytes: u64) {
         let progress = Progress { name: name.into(), done_bytes, total_bytes, seconds_left: None };
         self.running = Some(Running { progress, started: Instant::now(), done_at_start: done_bytes });
@@ -88,15 +88,16 @@ impl Board {
 impl Fs {
     /// The job that is running, and those that wait for it.
     pub(crate) fn jobs(&self) -> Vec<Progress> {
-        let mut jobs: Vec<_> = self.upkeep.jobs.lock().running.iter().map(|running| running.progress.clone()).collect();
+        let mut jobs: Vec<_> =
+            self.maintenance.jobs.lock().running.iter().map(|running| running.progress.clone()).collect();
         if self.is_halted() {
             return jobs;
         }
-        let total_bytes = self.pool.tally().stored_bytes();
+        let total_bytes = self.pool.totals().stored_bytes();
         let waiting =
             |name: &str, done_bytes| Progress { name: name.into(), done_bytes, total_bytes, seconds_left: None };
-        if jobs.is_empty() && self.upkeep.jobs.lock().stuck.is_none() {
-            jobs.extend(self.mending_due().map(|name| waiting(name, 0)));
+        if jobs.is_empty() && self.maintenance.jobs.lock().stuck.is_none() {
+            jobs.extend(self.repair_due().map(|name| waiting(name, 0)));
         }
         if let Some(scrub) = self.scrub_state().filter(|_| jobs.iter().all(|job| job.name != "scrub")) {
             jobs.push(waiting("scrub", scrub.checked_bytes));
@@ -107,12 +108,14 @@ impl Fs {
     /// Nothing while the job is still under way.
     pub(crate) fn outcome(&self, ticket: Ticket) -> Option<Outcome> {
         let fault = self.state.read().fault.clone();
-        let board = self.upkeep.jobs.lock();
+        let job_state = self.maintenance.jobs.lock();
         let done = match ticket {
-            Ticket::Mend(request) => {
-                board.mended.as_ref().filter(|(answered, _)| *answered >= request).map(|(_, outcome)| outcome.clone())
-            }
-            Ticket::Scrub(earlier) => (board.scrubs > earlier).then(|| board.scrubbed.clone()),
+            Ticket::Repair(request) => job_state
+                .repaired
+                .as_ref()
+                .filter(|(answered, _)| *answered >= request)
+                .map(|(_, outcome)| outcome.clone()),
+            Ticket::Scrub(earlier) => (job_state.scrubs > earlier).then(|| job_state.scrubbed.clone()),
         };
         done.or_else(|| {
             fault.map(|fault| Outcome {
@@ -123,7 +126,7 @@ impl Fs {
     }
 
     pub(in crate::fs) fn has_losses(&self) -> bool {
-        self.upkeep.jobs.lock().has_losses
+        self.maintenance.jobs.lock().has_losses
     }
 
     pub(super) fn conclude(&self, findings: Findings, checked_bytes: u64) -> Outcome {
@@ -132,10 +135,10 @@ impl Fs {
             unfinished.push(format!("{} files are damaged, and cannot be named: {error}", findings.damaged.len()));
             Vec::new()
         });
-        if findings.unmended > 0 {
+        if findings.unrepaired > 0 {
             unfinished.push(format!(
                 "{} could not be made whole",
-                crate::base::text::count(findings.unmended as usize, "segment")
+                crate::base::text::count(findings.unrepaired as usize, "segment")
             ));
         }
         Outcome { checked_bytes, shards: findings.shards, damaged_files, unfinished }

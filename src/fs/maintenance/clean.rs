@@ -1,15 +1,15 @@
 //! The cleaner: moving the live bytes out of segments that are partly dead, or very small.
 
-use super::reap::Doomed;
+use super::reap::PendingDeletes;
 use crate::base::error::{Error, Result};
-use crate::disk::Lane;
+use crate::disk::Priority;
 use crate::disk::frame::UNIT;
 use crate::fs::buffer::padding;
 use crate::fs::catalog::PAGE;
 use crate::fs::extent::Extent;
 use crate::fs::{Fs, Ino};
 use crate::pool::segment::BYTES_MAX;
-use crate::pool::{FileId, Segment, SegmentId};
+use crate::pool::{Segment, SegmentId, ShardSetId};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -18,7 +18,7 @@ const SMALL_TO_MERGE: usize = 4;
 const VICTIMS_MAX: usize = 8192;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::fs) enum Urge {
+pub(in crate::fs) enum Pressure {
     Busy,
     Idle,
     /// A change is about to be refused, unless padding can be saved.
@@ -27,7 +27,7 @@ pub(in crate::fs) enum Urge {
     Full,
 }
 
-impl Urge {
+impl Pressure {
     /// Segments under this size are merged, since each pads its last stripe and its shard files.
     fn small_bytes(self, segment_bytes: u64) -> u64 {
         match self {
@@ -52,22 +52,24 @@ impl Urge {
 
 impl Fs {
     /// One pass of the cleaner. True if it freed anything.
-    pub(in crate::fs) fn clean(&self, urge: Urge) -> Result<bool> {
+    pub(in crate::fs) fn clean(&self, pressure: Pressure) -> Result<bool> {
         let activity = || self.state.read().last_activity;
         let before = activity();
-        self.clean_until(urge, || urge == Urge::Idle && activity() != before)
+        self.clean_until(pressure, || pressure == Pressure::Idle && activity() != before)
     }
 
-    pub(super) fn clean_until(&self, urge: Urge, enough: impl Fn() -> bool) -> Result<bool> {
+    pub(super) fn clean_until(&self, pressure: Pressure, enough: impl Fn() -> bool) -> Result<bool> {
         let state = self.state.read();
         let (events, segment_bytes) = (state.garbage_events, state.budget.segment as u64);
         let stored = state.stored_bytes();
-        let threshold = urge.threshold(state.counters()?.live_bytes.saturating_mul(100) / stored.max(1));
+        let threshold = pressure.threshold(state.counters()?.live_bytes.saturating_mul(100) / stored.max(1));
         drop(state);
-        if threshold == 0 || self.upkeep.cleaned.lock().is_some_and(|(seen, tried)| seen == events && tried >= urge) {
+        if threshold == 0
+            || self.maintenance.cleaned.lock().is_some_and(|(seen, tried)| seen == events && tried >= pressure)
+        {
             return Ok(false);
         }
-        let mut victims = self.find_victims(threshold, urge, segment_bytes)?.into_iter().peekable();
+        let mut victims = self.find_victims(threshold, pressure, segment_bytes)?.into_iter().peekable();
         let mut freed = false;
         while let Some((first, mut live)) = victims.next() {
             let mut batch = vec![first];
@@ -78,24 +80,24 @@ impl Fs {
                 live += bytes;
             }
             let step = || {
-                let mut doomed = self.upkeep.maintenance.lock();
-                self.evacuate(&mut doomed, &batch, false)
+                let mut pending_deletes = self.maintenance.deletes.lock();
+                self.evacuate(&mut pending_deletes, &batch, false)
             };
-            freed |= if urge >= Urge::Tight { step() } else { self.giving_way(step) }?;
+            freed |= if pressure >= Pressure::Tight { step() } else { self.giving_way(step) }?;
             if self.is_stopping() || enough() {
                 return Ok(freed);
             }
         }
         if !freed {
-            *self.upkeep.cleaned.lock() = Some((events, urge));
+            *self.maintenance.cleaned.lock() = Some((events, pressure));
         }
         Ok(freed)
     }
 
     /// The segments to clean with their live bytes, the emptiest first.
-    fn find_victims(&self, threshold: u64, urge: Urge, segment_bytes: u64) -> Result<Vec<(SegmentId, u64)>> {
-        let small_bytes = urge.small_bytes(segment_bytes);
-        let small_to_merge = if urge >= Urge::Tight { 2 } else { SMALL_TO_MERGE };
+    fn find_victims(&self, threshold: u64, pressure: Pressure, segment_bytes: u64) -> Result<Vec<(SegmentId, u64)>> {
+        let small_bytes = pressure.small_bytes(segment_bytes);
+        let small_to_merge = if pressure >= Pressure::Tight { 2 } else { SMALL_TO_MERGE };
         let (mut victims, mut small) = (Vec::new(), Vec::new());
         self.each_segment(0, |segment| {
             let live = self.state.read().usage(segment.id)?;
@@ -123,7 +125,12 @@ impl Fs {
 
     /// Copies the live bytes of some segments into one new one, in file order, and deletes them.
     /// Unless `forced`, it does so only if that saves space. True if any segment went.
-    pub(super) fn evacuate(&self, doomed: &mut Doomed, ids: &[SegmentId], forced: bool) -> Result<bool> {
+    pub(super) fn evacuate(
+        &self,
+        pending_deletes: &mut PendingDeletes,
+        ids: &[SegmentId],
+        forced: bool,
+    ) -> Result<bool> {
         let mut parts = Vec::new();
         let mut victims = Vec::new();
         for &id in ids {
@@ -162,9 +169,9 @@ impl Fs {
         if !bytes.is_empty() {
             let fresh = self.pool.write_segment(
                 SegmentId(self.pool.fresh_id()),
-                FileId(self.pool.fresh_id()),
+                ShardSetId(self.pool.fresh_id()),
                 &bytes,
-                Lane::Bulk,
+                Priority::Bulk,
             )?;
             // Old data is not made less safe to gain space, but for one full disk, which the space is for.
             let spare = self.pool.losses_to_spare(&fresh);
@@ -172,8 +179,8 @@ impl Fs {
                 || (fresh.record.missing.len() == 1 && spare > 0)
                 || victims.iter().all(|victim| self.pool.losses_to_spare(victim) <= spare);
             if !is_safe && !forced {
-                doomed.supersede(&fresh, None);
-                return self.reap_these(doomed, &[]).map(|()| false);
+                pending_deletes.supersede(&fresh, None);
+                return self.reap_these(pending_deletes, &[]).map(|()| false);
             }
             self.record(|state| {
                 state.swap_segment(None, Some(&fresh));
@@ -182,7 +189,7 @@ impl Fs {
             self.repoint(&moved, fresh.id)?;
         }
         let ids: Vec<_> = victims.iter().map(|segment| segment.id).collect();
-        self.reap_these(doomed, &ids).map(|()| true)
+        self.reap_these(pending_deletes, &ids).map(|()| true)
     }
 
     /// Points at the copies whatever still refers to the originals; users may have written meanwhile.

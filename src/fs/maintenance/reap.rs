@@ -1,23 +1,23 @@
 //! Deleting shards that nothing refers to any more.
 
-use crate::base::error::Result;
+use crate::base::error::{Kind, Result};
 use crate::fs::Fs;
-use crate::pool::{DiskId, FileId, Segment, SegmentId};
+use crate::pool::{DiskId, Segment, SegmentId, ShardSetId};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 /// Shards that the state in memory has let go of, and that the durable state may still need.
 #[derive(Default)]
-pub(super) struct Doomed(pub Vec<(DiskId, FileId)>);
+pub(super) struct PendingDeletes(pub Vec<(DiskId, ShardSetId)>);
 
-impl Doomed {
+impl PendingDeletes {
     /// Adds the shards of `old` that `new` does not keep.
     pub(super) fn supersede(&mut self, old: &Segment, new: Option<&Segment>) {
         let kept = |disk: &DiskId| {
-            new.is_some_and(|new| new.record.file == old.record.file && new.record.disks.contains(disk))
+            new.is_some_and(|new| new.record.shard_set == old.record.shard_set && new.record.disks.contains(disk))
         };
-        self.0.extend(old.record.disks.iter().filter(|disk| !kept(disk)).map(|&disk| (disk, old.record.file)));
+        self.0.extend(old.record.disks.iter().filter(|disk| !kept(disk)).map(|&disk| (disk, old.record.shard_set)));
     }
 }
 
@@ -35,7 +35,7 @@ impl Fs {
         // Segments that are emptied meanwhile are left, or a busy pool could keep this going for ever.
         let rounds = self.state.read().emptied.len().div_ceil(SEGMENTS_PER_ROUND).max(1);
         for _ in 0..rounds {
-            self.reap_round(&mut self.upkeep.maintenance.lock())?;
+            self.reap_round(&mut self.maintenance.deletes.lock())?;
             if enough() {
                 break;
             }
@@ -43,41 +43,41 @@ impl Fs {
         Ok(())
     }
 
-    fn reap_round(&self, doomed: &mut Doomed) -> Result<()> {
+    fn reap_round(&self, pending_deletes: &mut PendingDeletes) -> Result<()> {
         let mut state = self.state.write();
         let emptied: Vec<_> = (0..SEGMENTS_PER_ROUND).map_while(|_| state.emptied.pop_first()).collect();
         drop(state);
-        self.reap_these(doomed, &emptied)
+        self.reap_these(pending_deletes, &emptied)
     }
 
     /// Drops those of `ids` that are dead, and deletes every doomed shard.
-    pub(super) fn reap_these(&self, doomed: &mut Doomed, ids: &[SegmentId]) -> Result<()> {
+    pub(super) fn reap_these(&self, pending_deletes: &mut PendingDeletes, ids: &[SegmentId]) -> Result<()> {
         for &id in ids {
             self.change(|state| {
                 if state.usage(id)? == 0
                     && let Some(dead) = state.segment(id)?
                 {
                     state.swap_segment(Some(&dead), None);
-                    doomed.supersede(&dead, None);
+                    pending_deletes.supersede(&dead, None);
                 }
                 Ok(())
             })?;
         }
-        while !doomed.0.is_empty() {
+        while !pending_deletes.0.is_empty() {
             let released = match self.commit() {
-                Ok(()) => doomed.0.iter().map(|&(_, file)| file).collect(),
-                Err(error) if error.errno() == libc::ENOSPC => {
-                    Some(self.commit_removals_alone(doomed)?).filter(|files| !files.is_empty()).ok_or(error)?
+                Ok(()) => pending_deletes.0.iter().map(|&(_, file)| file).collect(),
+                Err(error) if error.kind() == Kind::NoSpace => {
+                    Some(self.commit_removals_alone(pending_deletes)?).filter(|files| !files.is_empty()).ok_or(error)?
                 }
                 Err(error) => return Err(error),
             };
-            self.delete_shards(doomed, &released)?;
+            self.delete_shards(pending_deletes, &released)?;
         }
         Ok(())
     }
 
     /// Deletes the doomed shards of some files, which no durable state needs any more.
-    fn delete_shards(&self, doomed: &mut Doomed, files: &BTreeSet<FileId>) -> Result<()> {
+    fn delete_shards(&self, pending_deletes: &mut PendingDeletes, files: &BTreeSet<ShardSetId>) -> Result<()> {
         self.pool.confirm_tenancy()?;
         let earlier_reads = std::mem::take(&mut self.state.write().pin);
         while Arc::strong_count(&earlier_reads) > 1 {
@@ -85,12 +85,12 @@ impl Fs {
         }
         // A shard may have moved away and back again since it was doomed.
         let mut unused = Vec::new();
-        for &(disk, file) in doomed.0.iter().filter(|(_, file)| files.contains(file)) {
+        for &(disk, file) in pending_deletes.0.iter().filter(|(_, file)| files.contains(file)) {
             if !self.state.read().segment_of_file(file)?.is_some_and(|segment| segment.record.disks.contains(&disk)) {
                 unused.push((disk, file));
             }
         }
-        doomed.0.retain(|(_, file)| !files.contains(file));
+        pending_deletes.0.retain(|(_, file)| !files.contains(file));
         self.pool.remove_shards(unused);
         self.pool.measure_space();
         self.state.write().refresh();

@@ -5,14 +5,14 @@
 //! durable state, less a few files that users have since removed or cut short. Their shards can then
 //! be deleted, and the whole commit is tried again.
 
-use super::reap::Doomed;
+use super::reap::PendingDeletes;
 use crate::base::error::Result;
 use crate::fs::catalog::PAGE;
 use crate::fs::extent::Extent;
 use crate::fs::schema::{Ino, Inode, Link, Named, Setting, Table};
 use crate::fs::{Fs, State};
 use crate::meta::{Cut, Key, Log};
-use crate::pool::{FileId, Segment};
+use crate::pool::{Segment, ShardSetId};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -33,7 +33,7 @@ struct Candidate {
 
 impl Fs {
     /// Returns the files whose doomed shards may now be deleted; none if no removal helps.
-    pub(super) fn commit_removals_alone(&self, doomed: &Doomed) -> Result<BTreeSet<FileId>> {
+    pub(super) fn commit_removals_alone(&self, pending_deletes: &PendingDeletes) -> Result<BTreeSet<ShardSetId>> {
         let mut log = self.log.lock();
         let mut durable = State::new(&self.pool, log.acknowledged_tree()?);
         durable.shapes.clone_from(&self.state.read().shapes);
@@ -41,7 +41,7 @@ impl Fs {
 
         let mut released = BTreeSet::new();
         let mut candidates = Vec::new();
-        for file in doomed.0.iter().map(|&(_, file)| file).collect::<BTreeSet<_>>() {
+        for file in pending_deletes.0.iter().map(|&(_, file)| file).collect::<BTreeSet<_>>() {
             match durable.segment_of_file(file)? {
                 None => _ = released.insert(file),
                 // Otherwise it has only moved.
@@ -68,7 +68,7 @@ impl Fs {
             }
             removed += candidate.extents.len().max(1);
             durable.drop_segment(&candidate, &mut fates)?;
-            released.insert(candidate.segment.record.file);
+            released.insert(candidate.segment.record.shard_set);
         }
         if !released.is_empty() {
             log::warn!("the disks are too full for a commit, so removals are being stored ahead of other changes");
@@ -131,8 +131,8 @@ impl State {
             let len = self.unmap(extent, &(0..u64::MAX))?;
             self.amend(ino, |inode| inode.stored = inode.stored.saturating_sub(len))?;
         }
-        let tally = self.tree.get(Setting::Tally.key())?.unwrap_or_default();
-        self.swap_segment_in(tally, Some(&candidate.segment), None);
+        let totals = self.tree.get(Setting::Totals.key())?.unwrap_or_default();
+        self.swap_segment_in(totals, Some(&candidate.segment), None);
         Ok(())
     }
 }

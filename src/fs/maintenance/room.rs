@@ -1,14 +1,14 @@
 //! Finding space for a change that does not fit, by the cheapest means first.
 
-use super::Urge;
-use crate::base::error::{Error, Result};
+use super::Pressure;
+use crate::base::error::{Error, Kind, Result};
 use crate::fs::Fs;
 use crate::fs::space::{Need, Shortage};
 use crate::meta::Merging;
 
 impl Fs {
     pub(in crate::fs) fn make_room(&self, need: Need) -> Result<()> {
-        let _alone = self.upkeep.making_room.lock();
+        let _alone = self.maintenance.making_room.lock();
         let shortage = || self.state.read().shortage(need);
         if shortage()?.is_some() {
             self.free_the_dead(|| matches!(shortage(), Ok(None)))?;
@@ -16,11 +16,11 @@ impl Fs {
         // Cleaning adds metadata, which takes room until it is merged. So the two take turns.
         let (mut has_merged, mut has_flushed) = (false, false);
         while let Some(lack) = shortage()? {
-            let urge = if lack == Shortage::Room { Urge::Full } else { Urge::Tight };
+            let pressure = if lack == Shortage::Room { Pressure::Full } else { Pressure::Tight };
             let metadata = self.state.read().tree.stored_bytes();
             let has_grown = || self.state.read().tree.stored_bytes() > metadata;
             let enough = || matches!(shortage(), Ok(None)) || has_grown();
-            let has_cleaned = (has_merged || lack == Shortage::Room) && self.clean_until(urge, enough)?;
+            let has_cleaned = (has_merged || lack == Shortage::Room) && self.clean_until(pressure, enough)?;
             if shortage()?.is_none() {
                 break;
             } else if has_cleaned || !has_merged {
@@ -32,7 +32,7 @@ impl Fs {
                 has_flushed = true;
             } else {
                 self.state.write().note_high_water()?;
-                return Err(Error::code(libc::ENOSPC));
+                return Err(Error::from(Kind::NoSpace));
             }
         }
         Ok(())
