@@ -22,6 +22,8 @@ mod fuse;
 
 mod control;
 
+mod daemon;
+
 mod cli;
 
 #[cfg(any(test, fuzzing))]

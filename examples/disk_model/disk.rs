@@ -146,8 +146,8 @@ impl Disk {
 
     fn answer_when_due(&self) {
         // The default slack of 50 µs would add 1% to every seek.
-        // SAFETY: this call takes plain numbers and affects only the calling thread's timers.
-        unsafe { libc::prctl(libc::PR_SET_TIMERSLACK, 1_u64) };
+        rustix::thread::set_current_timer_slack(Some(std::num::NonZeroU64::MIN))
+            .expect("a thread may set its own slack");
         let mut state = self.state.lock();
         loop {
             if let Some(answer) = state.answers.pop_front_if(|next| next.due <= Instant::now()) {

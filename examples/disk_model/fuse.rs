@@ -279,7 +279,7 @@ impl Filesystem for Adapter {
             }
             Ok(space)
         };
-        let send = |reply: ReplyStatfs, space: libc::statvfs| {
+        let send = |reply: ReplyStatfs, space: rustix::fs::StatVfs| {
             reply.statfs(
                 space.f_blocks,
                 space.f_bfree,

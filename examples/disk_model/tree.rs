@@ -4,8 +4,6 @@ use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io;
-use std::mem::MaybeUninit;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirEntryExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -123,16 +121,9 @@ impl Tree {
         self.listings.remove(&handle);
     }
 
-    pub fn space(&self) -> io::Result<libc::statvfs> {
+    pub fn space(&self) -> io::Result<rustix::fs::StatVfs> {
         let root = File::open(self.path(INodeNo::ROOT)?)?;
-        let mut space = MaybeUninit::uninit();
-        // SAFETY: the descriptor is open, and the call fills in the whole structure if it succeeds.
-        unsafe {
-            match libc::fstatvfs(root.as_raw_fd(), space.as_mut_ptr()) {
-                0 => Ok(space.assume_init()),
-                _ => Err(io::Error::last_os_error()),
-            }
-        }
+        Ok(rustix::fs::fstatvfs(root)?)
     }
 
     fn name(&mut self, node: INodeNo, path: PathBuf) {

@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
@@ -129,10 +128,7 @@ impl Tree {
     /// Both calls are needed: `syncfs` never reaches a FUSE daemon, and `fsync` covers one inode.
     fn sync(&self) -> io::Result<()> {
         let root = File::open(&self.root)?;
-        // SAFETY: the descriptor is open.
-        if unsafe { libc::syncfs(root.as_raw_fd()) } != 0 {
-            return Err(io::Error::last_os_error());
-        }
+        rustix::fs::syncfs(&root)?;
         root.sync_all()
     }
 

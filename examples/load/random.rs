@@ -2,7 +2,6 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
@@ -122,8 +121,7 @@ pub fn lead(options: &Options) -> io::Result<()> {
 pub fn read(options: &Options) -> io::Result<()> {
     let flags = if options.buffered { 0 } else { libc::O_DIRECT };
     let file = File::options().read(true).custom_flags(flags).open(&options.file)?;
-    // SAFETY: the descriptor is open, and the other arguments are plain numbers.
-    unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_RANDOM) };
+    rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::Random)?;
     let mut offsets = options.offsets(file.metadata()?.len())?;
     let mut buffer = MmapMut::map_anon(options.block_bytes())?;
     // The default seed comes from the clock, which readers that start together could share.

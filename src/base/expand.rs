@@ -1,13 +1,15 @@
-//! What a shell does to a path of its own, but not to one inside a list or after an `=`.
+//! Turning paths as they were typed into the paths that were meant.
 //!
+//! A shell expands `~` and globs in a word of their own, but not inside a list or after an `=`.
 //! A path that exists as it is typed is always taken as it is typed.
 
 use super::error::{Error, Result};
 use super::sys;
 use super::text::shown;
 use glob::{MatchOptions, Pattern};
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 /// The home directory that a leading `~` or `~USER` stands for, and the rest of the path.
 fn split_home(path: &Path) -> Option<(PathBuf, &Path)> {
@@ -52,6 +54,39 @@ pub(crate) fn home_and_glob(path: &Path) -> Result<Vec<PathBuf>> {
     Ok(if found.is_empty() { vec![literal] } else { found })
 }
 
+/// Makes a path absolute without looking at any disk. A leading `..` is resolved, so that a disk
+/// which is named from inside a pool is not reached through that pool.
+pub(crate) fn absolute(path: &Path) -> Result<PathBuf> {
+    let described = |error| Error::from(error).during(format!("'{}'", shown(path)));
+    let mut components = path.components().skip_while(|component| *component == Component::CurDir).peekable();
+    if components.peek() != Some(&Component::ParentDir) {
+        return Ok(std::path::absolute(path).map_err(described)?.components().collect());
+    }
+    let mut absolute = std::env::current_dir().map_err(described)?;
+    while components.next_if_eq(&Component::ParentDir).is_some() {
+        absolute.pop();
+    }
+    absolute.extend(components);
+    Ok(absolute)
+}
+
+/// Splits at `separator`, except where a backslash stands before it.
+pub(crate) fn split_paths(list: &[u8], separator: u8) -> Vec<PathBuf> {
+    let mut paths = vec![Vec::new()];
+    for &byte in list {
+        let last = paths.len() - 1;
+        if byte != separator {
+            paths[last].push(byte);
+        } else if paths[last].ends_with(b"\\") {
+            paths[last].pop();
+            paths[last].push(separator);
+        } else {
+            paths.push(Vec::new());
+        }
+    }
+    paths.iter().filter(|path| !path.is_empty()).map(|path| OsStr::from_bytes(path).into()).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -75,5 +110,10 @@ mod tests {
         assert_eq!(home_and_glob(&at("*[0-9]")).unwrap(), [at("d1"), at("d2")]);
         assert_eq!(home_and_glob(&at("d[1]")).unwrap(), [at("d[1]")]);
         assert_eq!(home_and_glob(&at("e*")).unwrap(), [at("e*")]);
+    }
+
+    #[test]
+    fn a_backslash_keeps_a_separator_in_a_path() {
+        assert_eq!(split_paths(br"/a\:b:/c\d:", b':'), [PathBuf::from("/a:b"), r"/c\d".into()]);
     }
 }

@@ -5,5 +5,6 @@ pub(crate) mod expand;
 pub(crate) mod mounts;
 pub(crate) mod sys;
 pub(crate) mod text;
+pub(crate) mod trace;
 pub(crate) mod waiting;
 pub(crate) mod workers;

@@ -1,38 +1,30 @@
 //! System calls that the standard library does not wrap.
+//!
+//! They go through `rustix`. Where one goes through `nix` or `libc`, its comment says why.
 
+use super::error::Tolerate;
+use nix::sys::socket::{getsockopt, sockopt};
+use rustix::fs::{Advice, StatFs};
+use rustix::process::{Pid, Resource, Rlimit};
+use rustix::thread::UnshareFlags;
 use std::ffi::CString;
 use std::fs::File;
 use std::io;
-use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, RawFd};
-use std::os::unix::ffi::OsStrExt;
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-fn checked(result: libc::c_int) -> io::Result<()> {
-    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
-}
+const OPEN_FILES_WANTED: u64 = 65536;
 
-fn c_path(path: &Path) -> io::Result<CString> {
-    Ok(CString::new(path.as_os_str().as_bytes())?)
-}
-
-pub(crate) fn statfs(path: &Path) -> io::Result<libc::statfs> {
-    let path = c_path(path)?;
-    let mut answer = MaybeUninit::uninit();
-    // SAFETY: the path is NUL-terminated, and the kernel fills the whole answer on success.
-    unsafe {
-        checked(libc::statfs(path.as_ptr(), answer.as_mut_ptr()))?;
-        Ok(answer.assume_init())
-    }
+pub(crate) fn statfs(path: &Path) -> io::Result<StatFs> {
+    Ok(rustix::fs::statfs(path)?)
 }
 
 /// Whether every page of a range is in the page cache. Before Linux 6.5 that cannot be known.
 pub(crate) fn is_cached(file: &File, offset: u64, len: u64) -> bool {
-    /// `cachestat`, which has this number on every architecture that Rust supports but MIPS.
+    /// rustix lacks `cachestat`. It has this number on every architecture that Rust supports but MIPS.
     const CACHESTAT: libc::c_long = 451;
-    // SAFETY: no memory is passed.
-    let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as u64;
+    let page = rustix::param::page_size() as u64;
     let range = [offset, len];
     let mut counts = [0u64; 5];
     // SAFETY: the kernel reads two numbers from `range`, and writes five to `counts`.
@@ -42,6 +34,8 @@ pub(crate) fn is_cached(file: &File, offset: u64, len: u64) -> bool {
 }
 
 /// Fails rather than wait for a page. It may still start I/O, so ask [`is_cached`] first.
+///
+/// rustix would call `preadv64v2`, and so pass by a preloaded library that injects faults into `preadv2`.
 pub(crate) fn read_without_waiting(file: &File, offset: u64, out: &mut [u8]) -> Option<usize> {
     let vector = libc::iovec { iov_base: out.as_mut_ptr().cast(), iov_len: out.len() };
     let offset = offset.try_into().ok()?;
@@ -51,69 +45,50 @@ pub(crate) fn read_without_waiting(file: &File, offset: u64, out: &mut [u8]) -> 
 }
 
 /// Advice only, so a filesystem that ignores it is no error.
-pub(crate) fn advise(file: &File, advice: libc::c_int) {
-    // SAFETY: no memory is passed.
-    unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, advice) };
+pub(crate) fn advise(file: &File, advice: Advice) {
+    rustix::fs::fadvise(file, 0, None, advice).tolerate("advising the page cache");
 }
 
 /// Raises the limit on open files as far as is allowed, and returns it.
 pub(crate) fn raise_open_files_limit() -> usize {
-    let mut limit = libc::rlimit { rlim_cur: 1024, rlim_max: 1024 };
-    // SAFETY: each call reads or writes only the structure that it is given.
-    unsafe {
-        libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit);
-        let raised = libc::rlimit { rlim_cur: limit.rlim_max.min(65536).max(limit.rlim_cur), ..limit };
-        if libc::setrlimit(libc::RLIMIT_NOFILE, &raised) == 0 {
-            limit = raised;
-        }
-    }
-    limit.rlim_cur.try_into().unwrap_or(usize::MAX)
+    let limit = rustix::process::getrlimit(Resource::Nofile);
+    let Some(present) = limit.current else { return usize::MAX };
+    let wanted = limit.maximum.unwrap_or(u64::MAX).min(OPEN_FILES_WANTED).max(present);
+    let raised = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit });
+    let reached = if raised.tolerate("raising the limit on open files").is_some() { wanted } else { present };
+    reached.try_into().unwrap_or(usize::MAX)
 }
 
-/// The effective user and group of this process.
-pub(crate) fn identity() -> (u32, u32) {
-    // SAFETY: these calls take nothing and cannot fail.
-    unsafe { (libc::geteuid(), libc::getegid()) }
+/// The effective user of this process.
+pub(crate) fn user() -> u32 {
+    rustix::process::geteuid().as_raw()
 }
 
-/// A user's home directory, from the system's user database.
-pub(crate) fn home_of(user: &[u8]) -> Option<std::path::PathBuf> {
-    let user = CString::new(user).ok()?;
-    let (mut entry, mut found) = (MaybeUninit::uninit(), std::ptr::null_mut());
-    let mut strings = vec![0; 16 << 10];
-    // SAFETY: the name is NUL-terminated and `strings` is as long as is said. On success `found` points
-    // at `entry`, whose strings are NUL-terminated and lie in `strings`.
-    let home = unsafe {
-        libc::getpwnam_r(user.as_ptr(), entry.as_mut_ptr(), strings.as_mut_ptr(), strings.len(), &mut found);
-        std::ffi::CStr::from_ptr(std::ptr::NonNull::new(found.as_ref()?.pw_dir)?.as_ptr())
-    };
-    Some(std::ffi::OsStr::from_bytes(home.to_bytes()).into())
+/// The effective group of this process.
+pub(crate) fn group() -> u32 {
+    rustix::process::getegid().as_raw()
+}
+
+/// A user's home directory. The user database belongs to the C library, so rustix lacks it.
+pub(crate) fn home_of(user: &[u8]) -> Option<PathBuf> {
+    let entry = nix::unistd::User::from_name(str::from_utf8(user).ok()?).tolerate("looking up a user")?;
+    Some(entry?.dir)
 }
 
 /// The user at the other end of a socket, as the kernel vouches.
+///
+/// The answer also has the peer's process id. That is zero for a peer outside this PID namespace,
+/// which rustix's `Pid` cannot hold.
 pub(crate) fn peer_user(stream: &UnixStream) -> io::Result<u32> {
-    let mut peer = libc::ucred { pid: 0, uid: u32::MAX, gid: u32::MAX };
-    let mut length = size_of::<libc::ucred>() as libc::socklen_t;
-    // SAFETY: `peer` is as long as `length` says.
-    checked(unsafe {
-        libc::getsockopt(stream.as_raw_fd(), libc::SOL_SOCKET, libc::SO_PEERCRED, (&raw mut peer).cast(), &mut length)
-    })?;
-    Ok(peer.uid)
-}
-
-pub(crate) fn unmount(path: &Path, lazily: bool) -> io::Result<()> {
-    let path = c_path(path)?;
-    let flags = libc::UMOUNT_NOFOLLOW | if lazily { libc::MNT_DETACH } else { 0 };
-    // SAFETY: the path is NUL-terminated.
-    checked(unsafe { libc::umount2(path.as_ptr(), flags) })
+    Ok(getsockopt(stream, sockopt::PeerCredentials)?.uid())
 }
 
 /// Has the kernel write back the dirty pages of the filesystem that `file` is on.
 pub(crate) fn sync_filesystem(file: &File) -> io::Result<()> {
-    // SAFETY: no memory is passed.
-    checked(unsafe { libc::syncfs(file.as_raw_fd()) })
+    Ok(rustix::fs::syncfs(file)?)
 }
 
+/// This is no system call, so rustix lacks it. The C library finds the socket, and reconnects to it.
 pub(crate) fn syslog(priority: libc::c_int, message: &[u8]) {
     let Ok(message) = CString::new(message) else { return };
     // SAFETY: the name is static, as `openlog` requires, and the format takes the one string given.
@@ -126,41 +101,29 @@ pub(crate) fn syslog(priority: libc::c_int, message: &[u8]) {
 /// Gives the calling thread its own copy of the descriptor table. From then on it must not touch
 /// a descriptor that another thread opens, nor hand over one of its own.
 pub(crate) fn own_descriptor_table() -> io::Result<()> {
-    // SAFETY: no memory is passed.
-    checked(unsafe { libc::unshare(libc::CLONE_FILES) })
+    // SAFETY: every descriptor stays open in both tables, and the caller keeps to the rule above.
+    Ok(unsafe { rustix::thread::unshare_unsafe(UnshareFlags::FILES) }?)
 }
 
-/// Like [`own_descriptor_table`], but the copy has only the standard streams.
+/// Like [`own_descriptor_table`], but the copy has only the standard streams. rustix lacks `close_range`.
 pub(crate) fn empty_descriptor_table() -> io::Result<()> {
     // SAFETY: no memory is passed, and the descriptors stay open for every other thread.
-    checked(unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_UNSHARE) } as libc::c_int)
-}
-
-/// Leaves the terminal's session, so that its hang-up and its Ctrl-C do not reach this process.
-pub(crate) fn leave_session() {
-    // SAFETY: no memory is passed. It fails only for a group leader, who may stay as it is.
-    unsafe { libc::setsid() };
+    let result = unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }
 
 /// Zero if the group belongs to another PID namespace, which rustix's `Pid` cannot hold.
 pub(crate) fn process_group() -> u32 {
-    // SAFETY: this call takes nothing and cannot fail.
-    unsafe { libc::getpgrp() }.cast_unsigned()
+    nix::unistd::getpgrp().as_raw().cast_unsigned()
 }
 
 /// A group that has ended cannot be joined, and the process then stays where it is.
 pub(crate) fn join_process_group(group: u32) {
-    // SAFETY: no memory is passed.
-    unsafe { libc::setpgid(0, group.cast_signed()) };
-}
-
-/// Points one of the standard streams at `file`.
-pub(crate) fn redirect(stream: RawFd, file: &File) -> io::Result<()> {
-    // SAFETY: the standard streams are owned by no Rust value, and stay open.
-    checked(unsafe { libc::dup2(file.as_raw_fd(), stream) })
+    rustix::process::setpgid(None, Pid::from_raw(group.cast_signed())).tolerate("joining a process group");
 }
 
 /// Keeps freed buffers of a few MiB in the heap: mapping them afresh costs more than filling them.
+/// `mallopt` belongs to glibc, so rustix lacks it.
 pub(crate) fn tune_allocator() {
     #[cfg(target_env = "gnu")]
     // SAFETY: no memory is passed.

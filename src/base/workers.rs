@@ -1,5 +1,6 @@
 //! A bounded set of threads that grows on demand and shrinks when idle.
 
+use super::trace;
 use parking_lot::{Condvar, Mutex};
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -31,12 +32,17 @@ impl Workers {
         Arc::new(Self { name, threads_max, queue: Mutex::default(), wake: Condvar::new() })
     }
 
+    /// The task works for the same request as the caller.
     pub(crate) fn run(self: &Arc<Self>, task: impl FnOnce() + Send + 'static) {
         if self.threads_max == 0 {
             return task();
         }
+        let context = trace::current();
         let mut queue = self.queue.lock();
-        queue.tasks.push_back(Box::new(task));
+        queue.tasks.push_back(Box::new(move || {
+            let _request = trace::enter(context);
+            task();
+        }));
         let grow = queue.tasks.len() > queue.idle && queue.threads < self.threads_max + queue.stuck;
         queue.threads += usize::from(grow);
         drop(queue);
@@ -56,7 +62,9 @@ impl Workers {
     pub(crate) fn note_stuck(self: &Arc<Self>, threads: usize) {
         self.queue.lock().stuck += threads;
         // Each of these starts a thread, if tasks are waiting for one.
-        (0..threads).for_each(|_| self.run(|| ()));
+        for _ in 0..threads {
+            self.run(|| ());
+        }
     }
 
     pub(crate) fn note_unstuck(&self) {
@@ -79,5 +87,25 @@ impl Workers {
                 return;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_task_has_the_context_of_its_submitter_and_no_other() {
+        let workers = Workers::new("test", 1);
+        let context_of_a_task = || {
+            let (sender, receiver) = std::sync::mpsc::channel();
+            workers.run(move || sender.send(trace::current()).unwrap());
+            receiver.recv_timeout(Duration::from_secs(60)).unwrap()
+        };
+        let context = trace::Context::new(812, "read", 5);
+        let request = trace::enter(context);
+        assert_eq!(context_of_a_task(), Some(context));
+        drop(request);
+        assert_eq!(context_of_a_task(), None);
     }
 }

@@ -1,16 +1,16 @@
 //! The commands that start a job in the daemon: `scrub`, `replace`, `add`, `remove`, `reshape`.
 
 use super::consent::Consent;
-use super::create::absolute;
 use super::disks::{Disks, Listed};
-use super::output::{complain, progress_bar, say};
-use super::{EXIT_DEGRADED, EXIT_FAILED, Outcome};
+use super::exit::{EXIT_DEGRADED, EXIT_FAILED, Outcome};
+use super::output::{progress_bar, say};
 use crate::base::error::Result;
-use crate::base::expand;
+use crate::base::expand::{self, absolute};
 use crate::base::text::{count, duration, size};
 use crate::code::Spec;
 use crate::control::client::{Client, is_dead, unexpected};
-use crate::control::{DiskName, Preview, Request, Response};
+use crate::control::message::{DiskName, Preview, Request, Response};
+use crate::daemon::logging::complain;
 use crate::fs::maintenance::jobs::{self, Ticket};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;

@@ -1,12 +1,12 @@
 //! `batchfs check`.
 
 use super::admin::list_damaged;
-use super::mount;
-use super::options::Options;
+use super::exit::{EXIT_DEGRADED, EXIT_FAILED, Outcome};
 use super::output::{progress_bar, say};
-use super::source::Source;
-use super::{EXIT_DEGRADED, EXIT_FAILED, Outcome};
 use crate::base::text::{count, size};
+use crate::daemon::open::open;
+use crate::daemon::options::{Options, Unknown};
+use crate::daemon::source::Source;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -21,9 +21,9 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args) -> Outcome {
-    let mut options = Options::parse(&["ro".into()], false)?;
-    options.pool.takeover = args.takeover;
-    let fs = mount::open(&Source::of_paths(&args.directories)?, None, &options)?;
+    let list = if args.takeover { "ro,takeover" } else { "ro" };
+    let options = Options::parse(&[list.into()], Unknown::Refuse)?;
+    let fs = open(&Source::of_paths(&args.directories)?, None, &options)?;
     let bar = progress_bar().with_prefix("check");
     let verdict = fs.check(|done, total| {
         bar.set_length(total);

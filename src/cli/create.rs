@@ -2,19 +2,19 @@
 
 use super::consent::Consent;
 use super::disks::{Disks, Listed};
-use super::options::DISK_TIMEOUT;
 use super::output::say;
 use crate::base::error::{Error, Result};
-use crate::base::text::{count, parse_size, shown, size};
+use crate::base::text::{count, parse_size, size};
 use crate::code::{Layout, Spec};
-use crate::control::Joining;
+use crate::control::message::Joining;
+use crate::daemon::options::DISK_TIMEOUT;
 use crate::disk::DiskSet;
 use crate::fs::{BLOCK_DEFAULT, Blueprint, Fs};
 use crate::pool::outlook::{domain_tolerance, flags};
 use crate::pool::paths::{self, Sites};
 use crate::pool::{self, Newcomer, Placement, Pool};
 use std::collections::BTreeMap;
-use std::path::{Component, Path, PathBuf};
+use std::path::Path;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -41,22 +41,6 @@ fn block_size(text: &str) -> Result<u32, String> {
         bytes if bytes.is_multiple_of(4096) && (4096..=16 << 20).contains(&bytes) => Ok(bytes as u32),
         _ => Err("the block size must be a multiple of 4K, from 4K to 16M".into()),
     }
-}
-
-/// Makes a path absolute without looking at any disk. A leading `..` is resolved, so that a disk
-/// which is named from inside a pool is not reached through that pool.
-pub(super) fn absolute(path: &Path) -> Result<PathBuf> {
-    let described = |error| Error::from(error).during(format!("'{}'", shown(path)));
-    let mut components = path.components().skip_while(|component| *component == Component::CurDir).peekable();
-    if components.peek() != Some(&Component::ParentDir) {
-        return Ok(std::path::absolute(path).map_err(described)?.components().collect());
-    }
-    let mut absolute = std::env::current_dir().map_err(described)?;
-    while components.next_if_eq(&Component::ParentDir).is_some() {
-        absolute.pop();
-    }
-    absolute.extend(components);
-    Ok(absolute)
 }
 
 /// A disk with no domain counts as a domain of one.

@@ -1,6 +1,6 @@
 //! `batchfs demo`: a throw-away pool, driven through the same commands that a user would type.
 
-use super::Outcome;
+use super::exit::Outcome;
 use super::output::say;
 use crate::base::error::{Error, Result};
 use crate::base::text::{shown, size};

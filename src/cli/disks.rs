@@ -3,12 +3,11 @@
 //! A list that a space has cut in two must not leave disks out of their domain, since the pool would
 //! then promise to survive a loss that it does not. So the order of the words counts.
 
-use super::create::absolute;
-use super::options::{DISK_TIMEOUT, split_paths};
 use crate::base::error::{Error, Result};
-use crate::base::expand;
+use crate::base::expand::{self, absolute, split_paths};
 use crate::base::text::{count, printable, shown};
-use crate::control::Joining;
+use crate::control::message::Joining;
+use crate::daemon::options::DISK_TIMEOUT;
 use clap::{ArgMatches, Args, Command, FromArgMatches};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;

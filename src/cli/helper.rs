@@ -1,16 +1,18 @@
 //! `mount.batchfs`, which `mount -t batchfs` and fstab call. It follows mount(8), "External helpers".
 
-use super::daemon::{self, Mode, Verdict};
-use super::options::Options;
-use super::output::{complain, say};
-use super::source::{Patience, Source};
+use super::output::say;
 use crate::base::error::{Error, Kind, Result};
 use crate::base::mounts;
 use crate::base::text::{printable, shown};
-use crate::control::Request;
 use crate::control::client::{Client, is_dead};
+use crate::control::message::Request;
 use crate::control::order::Order;
 use crate::control::server::source_prefix;
+use crate::daemon::child::{self, Verdict};
+use crate::daemon::life::{self, Mode};
+use crate::daemon::logging::complain;
+use crate::daemon::options::{self, Options, Unknown};
+use crate::daemon::source::{Patience, Source};
 use crate::fuse::{self, table};
 use clap::Parser;
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
@@ -32,7 +34,7 @@ const EXIT_MOUNT_FAILED: u8 = 32;
 /// The mount helper of batchfs. Exits with 1 for a wrong call or a lack of permission, 2 for a
 /// system error, and 32 if the mount fails.
 #[derive(Parser)]
-#[command(name = "mount.batchfs", version, after_help = super::options::HELP, args_override_self = true)]
+#[command(name = "mount.batchfs", version, after_help = options::HELP, args_override_self = true)]
 struct Args {
     /// The pool's directories: paths and globs, separated by colons (\: is a colon in a path)
     source: OsString,
@@ -80,18 +82,19 @@ pub(super) fn run() -> ExitCode {
             return ExitCode::from(if error.use_stderr() { EXIT_USAGE_OR_PERMISSION } else { 0 });
         }
     };
+    let unknown = if args.sloppy { Unknown::PassOver } else { Unknown::Refuse };
     let parsed =
-        Options::parse(&args.options, args.sloppy).and_then(|options| Ok((Source::of_list(&args.source)?, options)));
+        Options::parse(&args.options, unknown).and_then(|options| Ok((Source::of_list(&args.source)?, options)));
     let (source, mut options) = match parsed {
         Ok(parsed) => parsed,
         Err(error) => return failure(&error, EXIT_USAGE_OR_PERMISSION),
     };
-    options.wait = options.wait.or(Some(LATE_DISK_WAIT));
-    if daemon::is_child() {
+    options.wait_by_default(LATE_DISK_WAIT);
+    if child::is_child() {
         return run_in_child(&args, source, &options);
     }
     // A process that has touched a hung disk may be unable to exit, so this one touches none.
-    let verdict = if args.fake { Ok(Verdict::Done) } else { daemon::spawn_child() };
+    let verdict = if args.fake { Ok(Verdict::Done) } else { child::spawn() };
     match verdict {
         Ok(Verdict::Done) => {
             if args.verbose {
@@ -115,19 +118,19 @@ fn failure(error: &Error, code: u8) -> ExitCode {
 fn run_in_child(args: &Args, source: Source, options: &Options) -> ExitCode {
     let entered = args.namespace.as_deref().map_or(Ok(()), enter_namespace);
     let outcome = match entered.and_then(|()| pool_at(&args.mountpoint)) {
-        Ok(Some(mount)) if options.remount => remount(&mount, args, &source, options),
+        Ok(Some(mount)) if options.is_remount() => remount(&mount, args, &source, options),
         // `mount -a` cannot tell that it is mounted, since the kernel's table shows another source.
-        Ok(Some(mount)) => require_same_pool(&mount, &args.source, &source, options.disk_timeout),
-        Ok(None) if options.remount => {
+        Ok(Some(mount)) => require_same_pool(&mount, &args.source, &source, options.disk_timeout()),
+        Ok(None) if options.is_remount() => {
             Err(Error::refused(format!("no running pool is mounted on {}; mount it first", shown(&args.mountpoint))))
         }
-        Ok(None) => return daemon::run(source, &args.mountpoint, options, Mode::Background),
+        Ok(None) => return life::run(source, &args.mountpoint, options, Mode::Background),
         Err(error) => Err(error),
     };
     if let Err(error) = &outcome {
         complain(error);
     }
-    daemon::report_to_parent(Verdict::of(&outcome));
+    child::report_to_parent(Verdict::of(&outcome));
     ExitCode::SUCCESS
 }
 
@@ -197,12 +200,12 @@ fn remount(mount: &table::Mount, args: &Args, source: &Source, options: &Options
     let mut order = |order| client.ask(&Request::Order(order)).map(drop);
     let cannot = |error: Error| error.during(format!("cannot remount {}", shown(&mount.point)));
     order(Order::CheckRemount(args.options.clone())).map_err(cannot)?;
-    if options.pool.read_only {
+    if options.pool().read_only {
         order(Order::Store).map_err(|error| cannot(error.during("its latest changes cannot be stored")))?;
     }
-    fuse::remount(&mount.point, options.flags).map_err(cannot)?;
-    order(Order::Remounted { flags: options.flags.bits() })?;
-    if options.pool.read_only {
+    fuse::remount(&mount.point, options.flags()).map_err(cannot)?;
+    order(Order::Remounted { flags: options.flags().bits() })?;
+    if options.pool().read_only {
         // For what came in between the first commit and the remount.
         order(Order::Store)
             .map_err(|error| error.during("read-only now, but the latest changes are not yet stored"))?;

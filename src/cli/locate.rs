@@ -4,7 +4,7 @@ use super::output::{json, say};
 use crate::base::error::{Error, Result};
 use crate::base::text::{shown, size};
 use crate::control::client::{Client, unexpected};
-use crate::control::{Request, Response};
+use crate::control::message::{Request, Response};
 use crate::fs::report::Location;
 use crate::fuse::table;
 use std::os::unix::fs::MetadataExt;

@@ -2,8 +2,8 @@
 
 use super::output::print;
 use crate::base::error::Result;
-use crate::control::Status;
 use crate::control::client::Client;
+use crate::control::message::Status;
 use crate::fs::report::{DiskReport, Health};
 use std::fmt::Write;
 use std::path::Path;

@@ -1,39 +1,29 @@
 //! The command line.
 
 mod admin;
-mod automount;
 mod check;
 mod code;
 mod consent;
 mod create;
-mod daemon;
 mod demo;
 mod disks;
+mod exit;
 mod helper;
-mod hook;
-mod late_disks;
 mod locate;
-mod logging;
 mod metrics;
 mod mount;
-mod options;
 mod output;
 mod plan;
-mod source;
 mod status;
 mod svg;
 mod top;
 mod unmount;
 
+use crate::daemon::logging;
 use clap::{CommandFactory, Parser};
+use exit::Outcome;
 use std::path::PathBuf;
 use std::process::ExitCode;
-
-type Outcome = Result<ExitCode, Box<dyn std::error::Error>>;
-
-/// Exit codes beyond 0, 1 for an error, and 2 for a wrong command line.
-const EXIT_DEGRADED: u8 = 3;
-const EXIT_FAILED: u8 = 4;
 
 /// A filesystem that stripes files over many disks by a batch code: a mirror's parallel reads at
 /// far less space.
@@ -129,7 +119,7 @@ pub fn main() -> ExitCode {
         return helper::run();
     }
     dispatch(Command::parse()).unwrap_or_else(|error| {
-        output::complain(&error);
+        logging::complain(&error);
         ExitCode::FAILURE
     })
 }

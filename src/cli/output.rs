@@ -23,10 +23,6 @@ pub(super) fn json(value: &impl serde::Serialize) -> Result<()> {
     say(serde_json::to_string_pretty(value).map_err(io::Error::from)?)
 }
 
-pub(super) fn complain(error: &dyn std::fmt::Display) {
-    let _ = writeln!(io::stderr(), "batchfs: {error}");
-}
-
 /// Lines up columns. Those that `numeric` lists are set flush right.
 pub(super) fn table(rows: &[Vec<String>], numeric: &[usize]) -> String {
     let columns = rows.iter().map(Vec::len).max().unwrap_or(0);

@@ -1,10 +1,10 @@
 //! `batchfs status`.
 
+use super::exit::{EXIT_DEGRADED, EXIT_FAILED, Outcome};
 use super::output::{json, print, table};
-use super::{EXIT_DEGRADED, EXIT_FAILED, Outcome};
 use crate::base::text::{count, duration, size};
-use crate::control::Status;
 use crate::control::client::Client;
+use crate::control::message::Status;
 use crate::fs::maintenance::jobs::Progress;
 use crate::fs::report::{DiskReport, Health, LayoutReport};
 use std::path::PathBuf;

@@ -3,8 +3,8 @@
 use super::status::describe_job;
 use crate::base::error::{Error, Result};
 use crate::base::text::size;
-use crate::control::Status;
 use crate::control::client::Client;
+use crate::control::message::Status;
 use crate::fs::report::DiskReport;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use ratatui::layout::{Constraint, Layout};

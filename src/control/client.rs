@@ -1,6 +1,7 @@
 //! The commands' end of the control socket.
 
-use super::{Request, Response, Status, address, receive, send};
+use super::message::{Request, Response, Status};
+use super::wire::{address, receive, send};
 use crate::base::error::{Error, Kind, Result};
 use crate::base::text::{quoted, shown};
 use crate::base::{expand, sys};
@@ -57,7 +58,7 @@ impl Client {
 
     pub(crate) fn connect(mount: &Mount) -> Result<Self> {
         let point = shown(&mount.point);
-        if ![0, mount.owner].contains(&sys::identity().0) {
+        if ![0, mount.owner].contains(&sys::user()) {
             return Err(Error::new(
                 Kind::PermissionDenied,
                 format!("permission denied: only root and the user who mounted {point} may control it"),
@@ -70,7 +71,7 @@ impl Client {
             return Ok(Self(BufReader::new(stream)));
         }
         // Only its owner's calls reach a FUSE daemon, so only the owner can tell.
-        if sys::identity().0 == mount.owner && sys::statfs(&mount.point).is_ok() && table::all().contains(mount) {
+        if sys::user() == mount.owner && sys::statfs(&mount.point).is_ok() && table::all().contains(mount) {
             return Err(Error::refused(format!(
                 "the daemon of {point} runs in another network namespace; run this command there"
             )));
@@ -86,7 +87,7 @@ impl Client {
     pub(crate) fn to_socket(name: &str, patience: Duration) -> Option<Self> {
         let stream = UnixStream::connect_addr(&address(name).ok()?).ok()?;
         stream.set_read_timeout(Some(patience)).ok()?;
-        (sys::peer_user(&stream).ok()? == sys::identity().0).then(|| Self(BufReader::new(stream)))
+        (sys::peer_user(&stream).ok()? == sys::user()).then(|| Self(BufReader::new(stream)))
     }
 
     /// Whether the daemon says anything within `limit`.

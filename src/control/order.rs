@@ -16,18 +16,19 @@ pub(crate) enum Order {
     /// Refused if these lists of options ask for a change that takes a new daemon.
     CheckRemount(Vec<OsString>),
     /// The kernel's flags for the mount are now these.
-    Remounted { flags: u32 },
+    Remounted { flags: libc::c_ulong },
 }
 
 type Handler = Box<dyn Fn(Order) -> Result<()> + Send + Sync>;
 
 /// Hands orders from the control socket to the daemon.
 #[derive(Default)]
-pub(crate) struct Orders(OnceLock<Handler>);
+pub(super) struct Orders(OnceLock<Handler>);
 
 impl Orders {
-    pub(crate) fn direct_to(&self, handler: impl Fn(Order) -> Result<()> + Send + Sync + 'static) {
-        let _ = self.0.set(Box::new(handler));
+    pub(super) fn direct_to(&self, handler: impl Fn(Order) -> Result<()> + Send + Sync + 'static) {
+        let set = self.0.set(Box::new(handler));
+        assert!(set.is_ok(), "orders have one handler");
     }
 
     pub(super) fn carry_out(&self, order: Order) -> Result<()> {

@@ -1,6 +1,9 @@
 //! The daemon's end of the control socket.
 
-use super::{DiskName, Joining, Preview, Request, Response, Status, address, advice, receive, send};
+use super::advice;
+use super::message::{DiskName, Joining, Preview, Request, Response, Status};
+use super::order::{Order, Orders};
+use super::wire::{address, receive, send};
 use crate::base::error::{Error, Result};
 use crate::base::sys;
 use crate::base::text::shown;
@@ -19,10 +22,9 @@ use std::sync::Arc;
 pub(crate) struct Server {
     fs: Arc<Fs>,
     mountpoint: PathBuf,
-    /// What the mount is to be called in the kernel's table.
-    pub source: String,
+    source: String,
     awaiting_exit: Mutex<Vec<UnixStream>>,
-    pub orders: super::order::Orders,
+    orders: Orders,
 }
 
 /// How the source of every mount of a pool begins.
@@ -46,10 +48,19 @@ impl Server {
         Ok(server)
     }
 
+    /// What the mount is to be called in the kernel's table.
+    pub(crate) fn source(&self) -> &str {
+        &self.source
+    }
+
+    pub(crate) fn direct_orders_to(&self, handler: impl Fn(Order) -> Result<()> + Send + Sync + 'static) {
+        self.orders.direct_to(handler);
+    }
+
     fn accept(self: Arc<Self>, listener: &UnixListener) {
         for stream in listener.incoming() {
             match stream {
-                Ok(stream) if sys::peer_user(&stream).is_ok_and(|user| user == 0 || user == sys::identity().0) => {
+                Ok(stream) if sys::peer_user(&stream).is_ok_and(|user| user == 0 || user == sys::user()) => {
                     let server = Arc::clone(&self);
                     let _ = std::thread::Builder::new().name("control".into()).spawn(move || server.converse(&stream));
                 }

@@ -242,7 +242,7 @@ impl Disk for Directory {
     fn forget(&self, name: &str) {
         self.readers.close(name);
         if let Ok(file) = File::open(self.root.join(name)) {
-            sys::advise(&file, libc::POSIX_FADV_DONTNEED);
+            sys::advise(&file, rustix::fs::Advice::DontNeed);
         }
     }
 

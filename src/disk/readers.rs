@@ -52,7 +52,7 @@ impl Readers {
             opened => Reader { file: opened?, immediate },
         };
         // The daemon reads ahead across disks; the kernel's guess would only add traffic.
-        sys::advise(&reader.file, libc::POSIX_FADV_RANDOM);
+        sys::advise(&reader.file, rustix::fs::Advice::Random);
         let file = Arc::clone(&reader.file);
         self.keep(name, reader);
         Ok(file)

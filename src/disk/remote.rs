@@ -43,7 +43,7 @@ pub(super) fn retry<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T>
 
 /// ENOSPC in place of a vague error, if the server says that it is out of bytes or inodes.
 pub(super) fn full_if_reported(root: &Path, error: io::Error) -> io::Error {
-    let is_out = |space: libc::statfs| {
+    let is_out = |space: rustix::fs::StatFs| {
         let free = space.f_bavail.saturating_mul(space.f_frsize.max(1) as u64);
         (space.f_blocks > 0 && free < NEARLY_FULL_BYTES) || (space.f_files > 0 && space.f_ffree == 0)
     };

@@ -85,7 +85,7 @@ impl Fs {
                 placement: blueprint.placement,
                 block: blueprint.block,
             });
-            let (uid, gid) = sys::identity();
+            let (uid, gid) = (sys::user(), sys::group());
             let (ino, mut root) =
                 state.new_inode(&NewFile { mode: libc::S_IFDIR | 0o755, uid, gid, ..NewFile::default() })?;
             (root.links, root.parent) = (2, Ino::ROOT.0);

@@ -2,7 +2,7 @@
 
 use fuser::MountOption;
 use rustix::mount::MountFlags;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 /// As for any FUSE mount, devices and set-id bits do not count unless they are asked for.
 pub(crate) const DEFAULT: MountFlags = MountFlags::NODEV.union(MountFlags::NOSUID);
@@ -12,7 +12,7 @@ pub(super) const SET_AFTERWARDS: MountFlags =
     MountFlags::NODIRATIME.union(MountFlags::LAZYTIME).union(MountFlags::NOSYMFOLLOW);
 
 #[derive(Debug)]
-pub(crate) struct Flags(AtomicU32);
+pub(crate) struct Flags(AtomicUsize);
 
 impl Default for Flags {
     fn default() -> Self {
@@ -22,15 +22,15 @@ impl Default for Flags {
 
 impl Flags {
     pub(crate) fn new(flags: MountFlags) -> Self {
-        Self(AtomicU32::new(flags.bits()))
+        Self(AtomicUsize::new(flags.bits() as usize))
     }
 
     pub(crate) fn set(&self, flags: MountFlags) {
-        self.0.store(flags.bits(), Ordering::Relaxed);
+        self.0.store(flags.bits() as usize, Ordering::Relaxed);
     }
 
     pub(super) fn get(&self) -> MountFlags {
-        MountFlags::from_bits_retain(self.0.load(Ordering::Relaxed))
+        MountFlags::from_bits_retain(self.0.load(Ordering::Relaxed) as libc::c_ulong)
     }
 
     /// Whether a read moves the access time. The kernel leaves that to a FUSE daemon.

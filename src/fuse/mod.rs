@@ -20,6 +20,7 @@ use crate::base::text::shown;
 use crate::fs::Fs;
 use fuser::{Config, MountOption, Session, SessionACL};
 use rustix::mount::MountFlags;
+use rustix::mount::UnmountFlags;
 use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::process::{Command, Output};
@@ -53,7 +54,7 @@ pub(crate) fn require_available() -> Result<()> {
         let error = Error::from(error);
         return Err(Error::new(error.kind(), format!("cannot open /dev/fuse: {error}; {remedy}")));
     }
-    if sys::identity().0 != 0 {
+    if sys::user() != 0 {
         fusermount(|command| command.arg("-V"))?;
     }
     Ok(())
@@ -134,7 +135,8 @@ pub(crate) fn remount(mountpoint: &Path, mut flags: MountFlags) -> Result<()> {
 
 /// With `lazily`, a mount that is in use is detached all the same.
 pub(crate) fn unmount(mountpoint: &Path, lazily: bool) -> Result<()> {
-    let outcome = match sys::unmount(mountpoint, lazily) {
+    let flags = if lazily { UnmountFlags::NOFOLLOW | UnmountFlags::DETACH } else { UnmountFlags::NOFOLLOW };
+    let outcome = match rustix::mount::unmount(mountpoint, flags).map_err(io::Error::from) {
         Err(error) if error.raw_os_error() == Some(libc::EPERM) => {
             let output =
                 fusermount(|command| command.arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(mountpoint))?;

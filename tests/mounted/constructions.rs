@@ -1,6 +1,7 @@
 //! Every family of codes mounts, and survives the losses that it claims to.
 
 use crate::harness::*;
+use rustix::process::{Resource, Rlimit, setrlimit};
 use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -74,9 +75,8 @@ fn the_command_that_plan_prints_makes_a_pool_that_keeps_its_promise() {
 #[test]
 fn a_pool_of_464_disks_keeps_to_1024_descriptors_and_survives_5_losses() {
     sandbox(|| {
-        let limit = libc::rlimit { rlim_cur: 1024, rlim_max: 1024 };
-        // SAFETY: `limit` outlives the call. It binds this test's own process and its children.
-        assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &limit) }, 0);
+        // The limit binds this test's own process and its children.
+        setrlimit(Resource::Nofile, Rlimit { current: Some(1024), maximum: Some(1024) }).unwrap();
 
         let pool = Pool::mounted(464, &["--code", "quadrangle:4,8", "--mds", "2"]);
         let (pid, done) = (pool.pid(), AtomicBool::new(false));

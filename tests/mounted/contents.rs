@@ -235,6 +235,7 @@ fn appends_from_several_writers_stay_whole_and_in_order() {
 }
 
 /// Locks of this kind belong to the open file, so two of them conflict within one process.
+/// rustix has only the kind that belongs to the process.
 fn lock_range(file: &File, start: i64, length: i64) -> io::Result<()> {
     let lock = libc::flock {
         l_type: libc::F_WRLCK as _,

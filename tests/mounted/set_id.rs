@@ -87,6 +87,7 @@ fn copy_range(path: &Path) -> io::Result<()> {
     Ok(())
 }
 
+/// By path, which rustix lacks: the kernel treats it differently from `ftruncate`.
 fn truncate(path: &Path, length: usize) -> io::Result<()> {
     let path = std::ffi::CString::new(path.as_os_str().as_encoded_bytes())?;
     // SAFETY: the path is NUL-terminated and outlives the call.

@@ -2,10 +2,15 @@
 
 use super::{Run, program, require_mounts, require_root, scratch, within};
 use rustix::fs::{Advice, fadvise};
-use std::ffi::{CString, OsString};
+use rustix::mount::{UnmountFlags, unmount};
+use rustix::process::{
+    Gid, Pid, Signal, Uid, WaitOptions, geteuid, getpid, kill_process, set_child_subreaper, waitpid,
+};
+use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
+use std::ffi::OsString;
 use std::fmt::Debug;
 use std::fs::{self, File};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStringExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
@@ -28,33 +33,30 @@ pub fn drop_cached_pages(file: &File) {
 /// Root of a user namespace does not count: it has no other users to act as.
 pub fn is_root() -> bool {
     let users = fs::read_to_string("/proc/self/uid_map").unwrap_or_default();
-    // SAFETY: geteuid has no arguments and cannot fail.
-    unsafe { libc::geteuid() == 0 && users.split_whitespace().nth(2) != Some("1") }
+    geteuid().is_root() && users.split_whitespace().nth(2) != Some("1")
+}
+
+fn process(pid: i32) -> Pid {
+    Pid::from_raw(pid).unwrap()
 }
 
 pub fn signal(pid: i32, signal: i32) {
     assert!(children().contains(&pid), "process {pid} is not this test's");
-    // SAFETY: kill takes no pointers.
-    assert_eq!(unsafe { libc::kill(pid, signal) }, 0);
+    kill_process(process(pid), Signal::from_named_raw(signal).unwrap()).unwrap();
 }
 
 /// Works for daemons too, since the sandbox adopts them.
 #[track_caller]
 pub fn wait_for_exit(pid: i32) -> ExitStatus {
-    let mut status = 0;
-    within(60, || {
-        // SAFETY: `status` outlives the call.
-        match unsafe { libc::waitpid(pid, &mut status, libc::WNOHANG) } {
-            0 => Err(format!("process {pid} is still running")),
-            -1 => panic!("waiting for process {pid}: {}", io::Error::last_os_error()),
-            _ => Ok(ExitStatus::from_raw(status)),
-        }
+    within(60, || match waitpid(Some(process(pid)), WaitOptions::NOHANG) {
+        Ok(None) => Err(format!("process {pid} is still running")),
+        Ok(Some((_, status))) => Ok(ExitStatus::from_raw(status.as_raw())),
+        Err(error) => panic!("waiting for process {pid}: {error}"),
     })
 }
 
 pub(super) fn adopt_orphans() {
-    // SAFETY: this prctl takes no pointers.
-    assert_eq!(unsafe { libc::prctl(libc::PR_SET_CHILD_SUBREAPER, 1) }, 0);
+    set_child_subreaper(Some(getpid())).unwrap();
 }
 
 fn children() -> Vec<i32> {
@@ -72,11 +74,9 @@ pub(super) fn kill_descendants() {
     within(30, || {
         let children = children();
         for &pid in &children {
-            // SAFETY: kill takes no pointers, and waitpid accepts a null one.
-            unsafe {
-                libc::kill(pid, libc::SIGKILL);
-                libc::waitpid(pid, std::ptr::null_mut(), libc::WNOHANG);
-            }
+            // Either call fails if another thread has reaped the child meanwhile.
+            let _ = kill_process(process(pid), Signal::KILL);
+            let _ = waitpid(Some(process(pid)), WaitOptions::NOHANG);
         }
         super::holds(children.is_empty(), format!("{children:?} will not die"))
     });
@@ -115,14 +115,8 @@ pub fn mounts_at(mountpoint: &Path) -> Vec<String> {
     here.map(|(_, kind)| kind).collect()
 }
 
-fn try_detach(mountpoint: &Path) -> bool {
-    let path = CString::new(mountpoint.as_os_str().as_bytes()).unwrap();
-    // SAFETY: `path` is NUL-terminated and outlives the call.
-    unsafe { libc::umount2(path.as_ptr(), libc::MNT_DETACH) == 0 }
-}
-
 pub(super) fn detach(mountpoint: &Path) {
-    if !try_detach(mountpoint) {
+    if unmount(mountpoint, UnmountFlags::DETACH).is_err() {
         let _ = Command::new("fusermount3").arg("-uz").arg(mountpoint).status();
     }
 }
@@ -134,7 +128,8 @@ pub(super) fn let_go_of_inherited_fuse_mounts() {
     for (path, kind) in mounts().iter().rev() {
         let is_fuse = kind == "fuse" || kind.starts_with("fuse.");
         if is_fuse && !needed.iter().any(|needed| needed.starts_with(path)) {
-            try_detach(path);
+            // In a user namespace, inherited mounts are locked in place.
+            let _ = unmount(path, UnmountFlags::DETACH);
         }
     }
 }
@@ -163,17 +158,12 @@ impl User {
     pub fn does<T: Send>(self, action: impl FnOnce() -> T + Send) -> T {
         require_root();
         let as_user = move || {
-            let Self { uid, gid, groups } = self;
-            // SAFETY: the one pointer is to `groups`, with its length. The raw system calls change
-            // this thread alone, where libc's wrappers would change the whole process.
-            let results = unsafe {
-                [
-                    libc::syscall(libc::SYS_setgroups, groups.len(), groups.as_ptr()),
-                    libc::syscall(libc::SYS_setresgid, gid, gid, gid),
-                    libc::syscall(libc::SYS_setresuid, uid, uid, uid),
-                ]
-            };
-            assert_eq!(results, [0; 3], "cannot become user {uid}");
+            let (uid, gid) = (Uid::from_raw(self.uid), Gid::from_raw(self.gid));
+            let groups: Vec<_> = self.groups.iter().copied().map(Gid::from_raw).collect();
+            // These change this thread alone, where libc's wrappers would change the whole process.
+            set_thread_groups(&groups).unwrap();
+            set_thread_res_gid(gid, gid, gid).unwrap();
+            set_thread_res_uid(uid, uid, uid).unwrap();
             action()
         };
         thread::scope(|scope| scope.spawn(as_user).join().unwrap())

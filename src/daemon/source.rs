@@ -3,10 +3,8 @@
 //! Any path may lead to a disk that hangs. So each directory is read on a worker, and one that does
 //! not answer is left behind. The `glob` crate walks on one thread, and serves only to match names.
 
-use super::create::absolute;
-use super::options::split_paths;
-use crate::base::error::{Error, Kind, Result};
-use crate::base::expand;
+use crate::base::error::{Error, Kind, Result, Tolerate};
+use crate::base::expand::{self, absolute, split_paths};
 use crate::base::text::shown;
 use crate::base::workers::Workers;
 use crate::pool::{DiskId, PoolId, label};
@@ -69,18 +67,18 @@ impl Item {
 
 /// What a directory's marker says that it is.
 #[derive(Clone, Copy)]
-pub(super) struct Marker {
+pub(crate) struct Marker {
     pub pool: PoolId,
     pub disk: DiskId,
 }
 
-pub(super) struct Candidate {
+pub(crate) struct Candidate {
     pub path: PathBuf,
     pub marker: Result<Option<Marker>>,
 }
 
 #[derive(Default)]
-pub(super) struct Listing {
+pub(crate) struct Listing {
     pub candidates: Vec<Candidate>,
     /// Why directories that a glob leads through could not be listed.
     pub unlisted: Vec<Error>,
@@ -88,7 +86,7 @@ pub(super) struct Listing {
 
 /// How long a listing waits while nothing answers.
 #[derive(Clone, Copy)]
-pub(super) struct Patience {
+pub(crate) struct Patience {
     /// For a directory that a glob leads through. Giving up on it loses the matches inside.
     pub listing: Duration,
     /// For a directory that may be a disk. It stays a candidate either way.
@@ -116,6 +114,11 @@ struct Name {
     kind: Option<std::fs::FileType>,
 }
 
+struct Answer {
+    visit: Visit,
+    names: io::Result<Vec<Name>>,
+}
+
 impl Visit {
     fn read(&self) -> io::Result<Vec<Name>> {
         let limit = if matches!(self.purpose, Purpose::Listing(_)) { usize::MAX } else { NAMES_SEARCHED_MAX };
@@ -128,7 +131,7 @@ impl Visit {
     }
 }
 
-pub(super) struct Source {
+pub(crate) struct Source {
     items: Vec<Item>,
     workers: Arc<Workers>,
     /// These are not started again, so that a hung disk does not take a thread at every listing.
@@ -141,12 +144,12 @@ impl Source {
     }
 
     /// Paths that a shell has expanded already.
-    pub(super) fn of_paths(paths: &[PathBuf]) -> Result<Self> {
+    pub(crate) fn of_paths(paths: &[PathBuf]) -> Result<Self> {
         Ok(Self::new(paths.iter().map(|path| Item::literal(path)).collect::<Result<_>>()?))
     }
 
     /// The first field of a line of fstab: paths and globs, separated by colons.
-    pub(super) fn of_list(list: &OsStr) -> Result<Self> {
+    pub(crate) fn of_list(list: &OsStr) -> Result<Self> {
         let typed = split_paths(list.as_bytes(), b':');
         if typed.is_empty() {
             return Err(Error::refused("no disk is named; give a glob, or directories separated by colons"));
@@ -154,12 +157,12 @@ impl Source {
         Ok(Self::new(typed.iter().map(|path| Item::glob(path)).collect::<Result<_>>()?))
     }
 
-    pub(super) fn has_globs(&self) -> bool {
+    pub(crate) fn has_globs(&self) -> bool {
         self.items.iter().any(|item| !item.steps.is_empty())
     }
 
     /// The directories as they are now, in order. No wildcard leads to or through an `avoided` path.
-    pub(super) fn list(&self, patience: Patience, avoided: &[PathBuf]) -> Listing {
+    pub(crate) fn list(&self, patience: Patience, avoided: &[PathBuf]) -> Listing {
         let (sender, answers) = unbounded();
         let mut walk = Walk { source: self, avoided, sender, awaited: BTreeSet::new(), outcomes: BTreeMap::new() };
         for (index, item) in self.items.iter().enumerate() {
@@ -173,7 +176,7 @@ impl Source {
         while !walk.awaited.is_empty() {
             let is_listing = walk.awaited.iter().any(|visit| matches!(visit.purpose, Purpose::Listing(_)));
             match answers.recv_timeout(if is_listing { patience.listing } else { patience.marker }) {
-                Ok((visit, names)) => walk.take_answer(visit, names),
+                Ok(answer) => walk.take_answer(answer),
                 Err(_) => break,
             }
         }
@@ -220,7 +223,7 @@ impl Source {
 struct Walk<'a> {
     source: &'a Source,
     avoided: &'a [PathBuf],
-    sender: Sender<(Visit, io::Result<Vec<Name>>)>,
+    sender: Sender<Answer>,
     awaited: BTreeSet<Visit>,
     /// Of every visit so far. One counts as timed out until it answers.
     outcomes: BTreeMap<Visit, Result<Option<Marker>>>,
@@ -241,11 +244,11 @@ impl Walk<'_> {
         self.source.workers.run(move || {
             let names = visit.read();
             under_way.lock().remove(&visit);
-            let _ = sender.send((visit, names));
+            sender.send(Answer { visit, names }).tolerate("a directory answered after its listing had ended");
         });
     }
 
-    fn take_answer(&mut self, visit: Visit, names: io::Result<Vec<Name>>) {
+    fn take_answer(&mut self, Answer { visit, names }: Answer) {
         self.awaited.remove(&visit);
         let outcome = match (names, visit.purpose) {
             (Ok(names), Purpose::Listing(step)) => {

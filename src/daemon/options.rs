@@ -5,6 +5,7 @@ use crate::base::expand;
 use crate::base::text::printable;
 use crate::{fuse, pool};
 use fuser::SessionACL;
+use log::LevelFilter;
 use rustix::mount::MountFlags;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -12,9 +13,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(super) const DISK_TIMEOUT: Duration = Duration::from_secs(10);
+pub(crate) const DISK_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(super) const HELP: &str = "\
+pub(crate) const HELP: &str = "\
 Options, separated by commas:
   ro, rw                  ro writes nothing to any disk, and mounts past the tolerance
   allow_other, allow_root who else may use the mount; permissions are always enforced
@@ -26,6 +27,7 @@ Options, separated by commas:
   wait=SECONDS            wait for late disks before going degraded (0; from fstab 10)
   disk_timeout=SECONDS    give up on a disk that does not answer (10)
   log=FILE                log there, not to syslog
+  log_level=LEVEL         error, warn, info or debug (info); BATCHFS_LOG overrides it
   hook=PROGRAM            run it when the state changes, with the details in its environment
   takeover                disregard the lease of a host that is known to be down
   defaults, nofail, _netdev, noauto, user, users, owner, group, comment=, x-*, X-*
@@ -62,22 +64,36 @@ const IGNORED: [&str; 24] = [
 /// The same, for those that have a value.
 const IGNORED_WITH_VALUE: [&str; 6] = ["comment", "user", "helper", "uhelper", "user_id", "group_id"];
 
+/// What to do with an option that is not known.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Unknown {
+    Refuse,
+    PassOver,
+}
+
+#[derive(PartialEq)]
+enum Recognition {
+    Known,
+    Unknown,
+}
+
 #[derive(Clone, Debug)]
-pub(super) struct Options {
-    pub pool: pool::Options,
-    pub flags: MountFlags,
+pub(crate) struct Options {
+    pool: pool::Options,
+    flags: MountFlags,
     access: SessionACL,
     contexts: Vec<String>,
-    pub remount: bool,
-    pub wait: Option<Duration>,
-    pub disk_timeout: Duration,
-    pub log: Option<PathBuf>,
-    pub hook: Option<PathBuf>,
+    remount: bool,
+    wait: Option<Duration>,
+    disk_timeout: Duration,
+    log: Option<PathBuf>,
+    log_level: LevelFilter,
+    hook: Option<PathBuf>,
 }
 
 impl Options {
-    /// Later options override earlier ones. With `sloppy`, unknown ones are passed over.
-    pub(super) fn parse(lists: &[OsString], sloppy: bool) -> Result<Self> {
+    /// Later options override earlier ones.
+    pub(crate) fn parse(lists: &[OsString], unknown: Unknown) -> Result<Self> {
         let mut options = Self {
             pool: pool::Options::default(),
             flags: fuse::flags::DEFAULT,
@@ -87,17 +103,56 @@ impl Options {
             wait: None,
             disk_timeout: DISK_TIMEOUT,
             log: None,
+            log_level: LevelFilter::Info,
             hook: None,
         };
-        options.apply(lists, sloppy)?;
+        options.apply(lists, unknown)?;
         Ok(options)
     }
 
-    fn apply(&mut self, lists: &[OsString], sloppy: bool) -> Result<()> {
+    pub(crate) fn pool(&self) -> pool::Options {
+        self.pool
+    }
+
+    pub(crate) fn flags(&self) -> MountFlags {
+        self.flags
+    }
+
+    pub(crate) fn is_remount(&self) -> bool {
+        self.remount
+    }
+
+    /// Sets the wait for late disks, unless `wait=` was given.
+    pub(crate) fn wait_by_default(&mut self, wait: Duration) {
+        self.wait = self.wait.or(Some(wait));
+    }
+
+    pub(super) fn wait(&self) -> Duration {
+        self.wait.unwrap_or_default()
+    }
+
+    pub(crate) fn disk_timeout(&self) -> Duration {
+        self.disk_timeout
+    }
+
+    pub(super) fn log(&self) -> Option<&Path> {
+        self.log.as_deref()
+    }
+
+    pub(super) fn log_level(&self) -> LevelFilter {
+        self.log_level
+    }
+
+    pub(super) fn hook(&self) -> Option<&Path> {
+        self.hook.as_deref()
+    }
+
+    fn apply(&mut self, lists: &[OsString], unknown: Unknown) -> Result<()> {
         for option in lists.iter().flat_map(|list| split(list.as_bytes())).filter(|option| !option.is_empty()) {
             let mut parts = option.splitn(2, |&byte| byte == b'=');
             let (name, value) = (printable(parts.next().unwrap_or_default()), parts.next());
-            if !self.set(&name, value)? && !sloppy {
+            let recognition = self.set(&name, value)?;
+            if recognition == Recognition::Unknown && unknown == Unknown::Refuse {
                 return Err(Error::refused(format!(
                     "unknown mount option '{}'; `batchfs mount --help` lists them",
                     printable(&option)
@@ -108,7 +163,7 @@ impl Options {
         Ok(())
     }
 
-    pub(super) fn for_fuse(&self) -> fuse::Options {
+    pub(crate) fn for_fuse(&self) -> fuse::Options {
         // Without SELinux the kernel would refuse a context, so mount(8) leaves it out too.
         let has_selinux = Path::new("/sys/fs/selinux/enforce").exists();
         fuse::Options {
@@ -119,10 +174,10 @@ impl Options {
     }
 
     /// Refuses a remount that names what a daemon with these options cannot change.
-    pub(super) fn check_remount(&self, lists: &[OsString]) -> Result<()> {
+    pub(crate) fn check_remount(&self, lists: &[OsString]) -> Result<()> {
         let mut wanted = self.clone();
         wanted.pool.read_only = false;
-        wanted.apply(lists, true)?;
+        wanted.apply(lists, Unknown::PassOver)?;
         if self.pool.read_only && !wanted.pool.read_only {
             return Err(Error::refused("the pool was opened read-only; unmount it, and mount it again with rw"));
         }
@@ -138,6 +193,7 @@ impl Options {
             ("scheduler", wanted.pool.batch == self.pool.batch),
             ("disk_timeout", wanted.disk_timeout == self.disk_timeout),
             ("log", wanted.log == self.log),
+            ("log_level", wanted.log_level == self.log_level),
             ("hook", wanted.hook == self.hook),
         ];
         match settings.iter().find(|(_, is_same)| !is_same) {
@@ -148,7 +204,7 @@ impl Options {
         }
     }
 
-    fn set(&mut self, name: &str, value: Option<&[u8]>) -> Result<bool> {
+    fn set(&mut self, name: &str, value: Option<&[u8]>) -> Result<Recognition> {
         let text = printable(value.unwrap_or_default());
         let wrong = |takes: &str| Error::refused(format!("the mount option '{name}' takes {takes}, not '{text}'"));
         let either = |yes: &str, no: &str| {
@@ -175,24 +231,29 @@ impl Options {
             ("wait", _) => self.wait = Some(seconds(0)?),
             ("disk_timeout", _) => self.disk_timeout = seconds(1)?,
             ("log", _) => self.log = Some(path()?),
+            ("log_level", _) => {
+                self.log_level = parse_level(&text).ok_or_else(|| wrong("error, warn, info or debug"))?
+            }
             ("hook", _) => self.hook = Some(path()?),
             ("context" | "fscontext" | "defcontext" | "rootcontext", Some(_)) => {
                 self.contexts.retain(|earlier| !earlier.starts_with(&format!("{name}=")));
                 self.contexts.push(format!("{name}=\"{text}\""));
             }
             _ if name.starts_with("x-") || name.starts_with("X-") => {}
-            (_, Some(_)) => return Ok(IGNORED_WITH_VALUE.contains(&name)),
+            (_, Some(_)) if IGNORED_WITH_VALUE.contains(&name) => {}
+            (_, Some(_)) => return Ok(Recognition::Unknown),
             ("ro" | "rw", _) => self.pool.read_only = name == "ro",
             ("remount", _) => self.remount = true,
             ("takeover", _) => self.pool.takeover = true,
             ("allow_other", _) => self.access = SessionACL::All,
             ("allow_root", _) => self.access = SessionACL::RootAndOwner,
-            _ => return Ok(IGNORED.contains(&name) || self.set_flag(name)),
+            _ if IGNORED.contains(&name) => {}
+            _ => return Ok(self.set_flag(name)),
         }
-        Ok(true)
+        Ok(Recognition::Known)
     }
 
-    fn set_flag(&mut self, name: &str) -> bool {
+    fn set_flag(&mut self, name: &str) -> Recognition {
         let (flag, on) = match name {
             // Reads from the page cache never reach the daemon, so it cannot be stricter than relatime.
             "noatime" | "atime" | "relatime" | "strictatime" => (MountFlags::NOATIME, name == "noatime"),
@@ -204,10 +265,21 @@ impl Options {
             "nosymfollow" | "symfollow" => (MountFlags::NOSYMFOLLOW, name == "nosymfollow"),
             "sync" | "async" => (MountFlags::SYNCHRONOUS, name == "sync"),
             "dirsync" => (MountFlags::DIRSYNC, true),
-            _ => return false,
+            _ => return Recognition::Unknown,
         };
         self.flags.set(flag, on);
-        true
+        Recognition::Known
+    }
+}
+
+fn parse_level(text: &str) -> Option<LevelFilter> {
+    match text.to_ascii_lowercase().as_str() {
+        "error" => Some(LevelFilter::Error),
+        // The log itself spells it the long way.
+        "warn" | "warning" => Some(LevelFilter::Warn),
+        "info" => Some(LevelFilter::Info),
+        "debug" => Some(LevelFilter::Debug),
+        _ => None,
     }
 }
 
@@ -218,26 +290,18 @@ fn is_from_kernel_table(lists: &[OsString]) -> bool {
 
 /// Splits at commas, except within double quotes, which is how `mount` passes values that hold one.
 fn split(list: &[u8]) -> Vec<Vec<u8>> {
-    let mut inside = false;
-    let is_separator = |&byte: &u8| {
-        inside ^= byte == b'"';
-        byte == b',' && !inside
-    };
-    list.split(is_separator).map(|option| option.iter().copied().filter(|&byte| byte != b'"').collect()).collect()
-}
-
-/// Splits at `separator`, except where a backslash stands before it.
-pub(super) fn split_paths(list: &[u8], separator: u8) -> Vec<PathBuf> {
-    let mut paths = vec![Vec::new()];
+    let mut options = Vec::new();
+    let mut option = Vec::new();
+    let mut in_quotes = false;
     for &byte in list {
-        let last = paths.len() - 1;
-        if byte != separator || paths[last].pop_if(|before| *before == b'\\').is_some() {
-            paths[last].push(byte);
-        } else {
-            paths.push(Vec::new());
+        match byte {
+            b'"' => in_quotes = !in_quotes,
+            b',' if !in_quotes => options.push(std::mem::take(&mut option)),
+            _ => option.push(byte),
         }
     }
-    paths.iter().filter(|path| !path.is_empty()).map(|path| OsStr::from_bytes(path).into()).collect()
+    options.push(option);
+    options
 }
 
 #[cfg(test)]
@@ -245,7 +309,7 @@ mod tests {
     use super::*;
 
     fn parse(list: &str) -> Result<Options> {
-        Options::parse(&[list.into()], false)
+        Options::parse(&[list.into()], Unknown::Refuse)
     }
 
     #[test]
@@ -270,13 +334,9 @@ mod tests {
             ("wait=-1", "seconds"),
             ("ro=1", "ro=1"),
             ("log=", "a path"),
+            ("log_level=loud", "error, warn, info or debug"),
         ] {
             assert!(parse(list).unwrap_err().to_string().contains(cause), "{list}");
         }
-    }
-
-    #[test]
-    fn a_backslash_keeps_a_separator_in_a_path() {
-        assert_eq!(split_paths(br"/a\:b:/c\d:", b':'), [PathBuf::from("/a:b"), r"/c\d".into()]);
     }
 }
