@@ -7,8 +7,11 @@ use std::sync::Arc;
 
 const GENERATION_BYTES: usize = 40 << 20;
 
-/// A run and an offset in it.
-type Address = (u64, u64);
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Address {
+    pub run: u64,
+    pub offset: u64,
+}
 
 /// Two generations stand in for least-recently-used order: a hit moves a node to the young one, and
 /// when that is full the old one is dropped whole.

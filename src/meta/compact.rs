@@ -1,10 +1,13 @@
 //! Merging runs, so that a lookup visits few of them and deleted records give their space back.
 
+use super::builder::{Standing, write_run};
 use super::merge::Merge;
-use super::mirror::RunStore;
 use super::run::Run;
+use super::run_store::RunStore;
 use crate::base::error::{Error, Kind, Result, encode};
+use std::ops::Range;
 use std::sync::Arc;
+use std::time::Instant;
 
 /// Merging fewer runs than this at a time would rewrite the same records too often.
 const FAN_IN: usize = 3;
@@ -25,14 +28,34 @@ pub(crate) enum Merging {
 pub(crate) struct Compaction {
     run_store: Arc<RunStore>,
     /// Neighbouring runs, the newest first.
-    pub(super) inputs: Vec<Arc<Run>>,
-    oldest: bool,
+    inputs: Vec<Arc<Run>>,
+    standing: Standing,
+    goal: Merging,
+}
+
+fn bytes_of(runs: &[Arc<Run>]) -> u64 {
+    runs.iter().map(|run| run.bytes()).sum()
+}
+
+fn churn_of(runs: &[Arc<Run>]) -> u64 {
+    runs.iter().map(|run| run.churn()).sum()
+}
+
+/// A tier is a stretch in which no run outweighs the newer ones twice over. Sizes then grow
+/// geometrically, and the number of runs with the logarithm of the total.
+fn tier_from(runs: &[Arc<Run>], start: usize) -> Range<usize> {
+    let mut newer_bytes = runs[start].bytes();
+    let mut end = start + 1;
+    while end < runs.len() && runs[end].bytes() <= 2 * newer_bytes {
+        newer_bytes += runs[end].bytes();
+        end += 1;
+    }
+    start..end
 }
 
 impl Compaction {
     pub(super) fn plan(run_store: &Arc<RunStore>, runs: &[Arc<Run>], goal: Merging) -> Option<Self> {
-        let total: u64 = runs.iter().map(|run| run.bytes()).sum();
-        let churn: u64 = runs.iter().map(|run| run.record.churn).sum();
+        let (total, churn) = (bytes_of(runs), churn_of(runs));
         let merges_all = match goal {
             Merging::Routine => churn >= total / 2,
             Merging::Idle => total <= SMALL_BYTES || churn >= total / 4,
@@ -41,27 +64,27 @@ impl Compaction {
         let range = if runs.len() > 1 && merges_all {
             0..runs.len()
         } else {
-            // A tier is a stretch in which no run outweighs the newer ones twice over. Sizes then
-            // grow geometrically, and the number of runs with the logarithm of the total.
-            let tier = |start: usize| {
-                let mut newer = runs[start].bytes();
-                let joins = |run: &&Arc<Run>| {
-                    let joins = run.bytes() <= 2 * newer;
-                    newer += run.bytes();
-                    joins
-                };
-                start..start + 1 + runs[start + 1..].iter().take_while(joins).count()
-            };
-            (0..runs.len()).map(tier).find(|tier| tier.len() >= FAN_IN)?
+            (0..runs.len()).map(|start| tier_from(runs, start)).find(|tier| tier.len() >= FAN_IN)?
         };
-        Some(Self { run_store: Arc::clone(run_store), oldest: range.end == runs.len(), inputs: runs[range].to_vec() })
+        let inputs = runs[range.clone()].to_vec();
+        let standing = if range.end == runs.len() {
+            Standing::Oldest
+        } else {
+            Standing::AboveOthers { churn_min: churn_of(&inputs) }
+        };
+        Some(Self { run_store: Arc::clone(run_store), inputs, standing, goal })
+    }
+
+    pub(super) fn inputs(&self) -> &[Arc<Run>] {
+        &self.inputs
     }
 
     /// The size of the merged run's leaves, found by merging without writing.
     fn merged_bytes(&self) -> Result<u64> {
-        let (mut merge, mut bytes) = (Merge::new(std::iter::empty(), &self.inputs, None)?, 0);
+        let mut merge = Merge::of_runs(&self.inputs)?;
+        let mut bytes = 0;
         while let Some((key, value)) = merge.peek() {
-            if value.is_some() || !self.oldest {
+            if self.standing.keeps(value) {
                 bytes += (encode(&key).len() + 2 + value.map_or(0, <[u8]>::len)) as u64;
             }
             merge.advance()?;
@@ -71,7 +94,21 @@ impl Compaction {
 
     /// Writes the merged run to the mirrors that have room. It holds no lock, so commits go on.
     pub(crate) fn run(&self) -> Result<Option<Arc<Run>>> {
-        let pool = &self.run_store.pool;
+        let began = Instant::now();
+        let outcome = self.write();
+        let what = format!("merge of {} runs ({} bytes, {:?})", self.inputs.len(), bytes_of(&self.inputs), self.goal);
+        match &outcome {
+            Ok(Some(run)) => {
+                log::debug!("{what} wrote {} ({} bytes) in {:?}", run.file().name(), run.bytes(), began.elapsed())
+            }
+            Ok(None) => log::debug!("{what} left no record"),
+            Err(error) => log::debug!("{what} failed: {error}"),
+        }
+        outcome
+    }
+
+    fn write(&self) -> Result<Option<Arc<Run>>> {
+        let pool = self.run_store.pool();
         let mirrors: Vec<_> = pool.membership().mirrors.iter().filter_map(|&disk| pool.attached(disk)).collect();
         let free = mirrors
             .iter()
@@ -80,14 +117,12 @@ impl Compaction {
             .min()
             .unwrap_or(0);
         // After many deletions the result is far smaller than the inputs, and most needed.
-        if self.inputs.iter().map(|run| run.bytes()).sum::<u64>() > free / 2 && self.merged_bytes()? > free / 4 * 3 {
+        if bytes_of(&self.inputs) > free / 2 && self.merged_bytes()? > free / 4 * 3 {
             return Err(Error::new(Kind::NoSpace, "no room to compact the metadata"));
         }
-        let merge = Merge::new(std::iter::empty(), &self.inputs, None)?;
-        let churn = if self.oldest { 0 } else { self.inputs.iter().map(|run| run.record.churn).sum() };
-        match Run::write(&self.run_store, &mirrors, merge, self.oldest, churn)? {
-            Some(run) if run.file.copy_count() < mirrors.len().max(1) => {
-                run.file.discard();
+        match write_run(&self.run_store, &mirrors, Merge::of_runs(&self.inputs)?, self.standing)? {
+            Some(run) if run.file().copy_count() < mirrors.len().max(1) => {
+                run.file().discard();
                 Err(Error::io("a mirror failed during compaction"))
             }
             merged => Ok(merged),

@@ -3,9 +3,9 @@
 //! A journal's first record lists the runs, and each later one holds a commit. Records start on
 //! 4 KiB boundaries, so an append that tears cannot touch an earlier record.
 
-use super::Change;
-use super::mirror::FOLDER;
+use super::key::Change;
 use super::run::RunRecord;
+use super::run_store::FOLDER;
 use crate::disk::frame::{Salt, UNIT};
 use crate::pool::PoolId;
 use crate::pool::membership::Stamp;
@@ -47,7 +47,8 @@ impl JournalId {
 
     /// The stored form of a record that goes at `offset`.
     pub(crate) fn frame(self, offset: u64, payload: &[u8]) -> Vec<u8> {
-        let mut stored = [&(payload.len() as u32).to_le_bytes(), payload].concat();
+        let len = u32::try_from(payload.len()).expect("a record is no longer than a journal");
+        let mut stored = [&len.to_le_bytes(), payload].concat();
         stored.extend(self.salt().checksum(offset, &stored));
         stored.resize(stored.len().next_multiple_of(UNIT), 0);
         stored

@@ -1,21 +1,28 @@
 //! Walking several sorted layers as one, where the newest layer that has a key decides it.
 
-use super::Key;
-use super::run::{Cursor, Run};
-use super::tree::{Memtable, Slot};
+use super::cursor::Cursor;
+use super::key::Key;
+use super::memtable::{Memtable, Slot};
+use super::run::Run;
 use crate::base::error::Result;
 use std::collections::btree_map;
 use std::sync::Arc;
 
 enum Layer<'a> {
-    Memory(Option<(&'a Key, &'a Slot)>, btree_map::Range<'a, Key, Slot>),
+    Memory { head: Option<(&'a Key, &'a Slot)>, rest: btree_map::Range<'a, Key, Slot> },
     Run(Cursor<'a>),
 }
 
-impl Layer<'_> {
+impl<'a> Layer<'a> {
+    fn memory(memtable: &'a Memtable, from: Key) -> Self {
+        let mut rest = memtable.starting_at(from);
+        let head = rest.next();
+        Self::Memory { head, rest }
+    }
+
     fn peek(&self) -> Option<(Key, Option<&[u8]>)> {
         match self {
-            Self::Memory(head, _) => head.map(|(key, slot)| (*key, slot.value.as_deref())),
+            Self::Memory { head, .. } => head.map(|(key, slot)| (*key, slot.value())),
             Self::Run(cursor) => cursor.peek(),
         }
     }
@@ -27,20 +34,24 @@ pub(super) struct Merge<'a> {
 }
 
 impl<'a> Merge<'a> {
-    /// Starts at the first key that is not below `from`, or makes a pass over everything.
-    pub(super) fn new(
-        memtables: impl Iterator<Item = &'a Memtable>,
-        runs: &'a [Arc<Run>],
-        from: Option<Key>,
-    ) -> Result<Self> {
-        let key = from.unwrap_or(Key::FIRST);
-        let in_memory = |memtable: &'a Memtable| {
-            let mut rest = memtable.range(key..);
-            Layer::Memory(rest.next(), rest)
-        };
-        let mut layers: Vec<_> = memtables.map(in_memory).collect();
+    /// Starts at the first key that is not below `from`.
+    pub(super) fn seek(memtables: impl Iterator<Item = &'a Memtable>, runs: &'a [Arc<Run>], from: Key) -> Result<Self> {
+        let mut layers: Vec<_> = memtables.map(|memtable| Layer::memory(memtable, from)).collect();
         for run in runs {
-            layers.push(Layer::Run(Cursor::seek(run, key, from.is_none())?));
+            layers.push(Layer::Run(Cursor::seek(run, from)?));
+        }
+        Ok(Self { layers })
+    }
+
+    pub(super) fn of_memtable(memtable: &'a Memtable) -> Self {
+        Self { layers: vec![Layer::memory(memtable, Key::FIRST)] }
+    }
+
+    /// A pass over all that the runs hold.
+    pub(super) fn of_runs(runs: &'a [Arc<Run>]) -> Result<Self> {
+        let mut layers = Vec::new();
+        for run in runs {
+            layers.push(Layer::Run(Cursor::whole_pass(run)?));
         }
         Ok(Self { layers })
     }
@@ -53,7 +64,7 @@ impl<'a> Merge<'a> {
         let Some((current, _)) = self.peek() else { return Ok(()) };
         for layer in self.layers.iter_mut().filter(|layer| layer.peek().is_some_and(|(key, _)| key == current)) {
             match layer {
-                Layer::Memory(head, rest) => *head = rest.next(),
+                Layer::Memory { head, rest } => *head = rest.next(),
                 Layer::Run(cursor) => cursor.advance()?,
             }
         }

@@ -9,34 +9,29 @@
 //!   mirror therefore starts a new epoch, with a full set of mirrors, before anything else.
 //! - Memory holds the changes since the last checkpoint and a cache, both bounded.
 
+mod builder;
 mod cache;
 mod compact;
+mod cursor;
+mod fan_out;
 pub(crate) mod journal;
+mod journal_file;
+mod key;
 mod log;
+mod memtable;
 mod merge;
 mod mirror;
 pub(crate) mod node;
 mod recover;
 mod run;
+mod run_store;
+#[cfg(test)]
+mod tests;
 mod tree;
+mod writer;
 
 pub(crate) use compact::Merging;
+pub(crate) use key::{Key, TRANSIENT_TABLE};
 pub(crate) use log::Log;
 pub(crate) use recover::recover;
 pub(crate) use tree::{Cut, Tree};
-
-use serde::{Deserialize, Serialize};
-
-/// A table and three numbers, ordered in that sequence.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Key(pub u8, pub u64, pub u64, pub u64);
-
-impl Key {
-    const FIRST: Self = Self(0, 0, 0, 0);
-}
-
-/// The table for bulky values that are soon deleted. Runs that hold many are compacted early.
-pub(crate) const TRANSIENT_TABLE: u8 = 0;
-
-/// A key with its value, or with nothing if it was deleted.
-type Change<'a> = (Key, Option<&'a serde_bytes::Bytes>);

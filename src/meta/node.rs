@@ -2,7 +2,7 @@
 //!
 //! In a branch each key is the last of a child, and its value points at that child.
 
-use super::{Change, Key};
+use super::key::{Change, Key};
 use crate::base::error::{Error, Result, encode};
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
@@ -20,20 +20,26 @@ pub(super) struct Pointer {
 
 pub(crate) struct Node {
     bytes: Vec<u8>,
-    entries: Vec<(Key, Option<Range<u32>>)>,
+    entries: Vec<Entry>,
+}
+
+struct Entry {
+    key: Key,
+    /// Where the value lies in the node's bytes; nothing for a deletion.
+    value: Option<Range<u32>>,
 }
 
 impl Node {
     pub(crate) fn parse(bytes: Vec<u8>) -> Result<Self> {
-        let mut entries: Vec<(Key, _)> = Vec::with_capacity(bytes.len() / 32);
+        let mut entries: Vec<Entry> = Vec::with_capacity(bytes.len() / 32);
         let mut rest = &bytes[..];
         while !rest.is_empty() {
             let ((key, value), after): (Change<'_>, _) = postcard::take_from_bytes(rest)?;
-            if entries.last().is_some_and(|(last, _)| *last >= key) {
+            if entries.last().is_some_and(|last| last.key >= key) {
                 return Err(Error::io("a metadata node is out of order"));
             }
             let end = (bytes.len() - after.len()) as u32;
-            entries.push((key, value.map(|value| end - value.len() as u32..end)));
+            entries.push(Entry { key, value: value.map(|value| end - value.len() as u32..end) });
             rest = after;
         }
         entries.shrink_to_fit();
@@ -42,16 +48,17 @@ impl Node {
 
     /// The position of the first key that is not below `key`.
     pub(super) fn seek(&self, key: Key) -> usize {
-        self.entries.partition_point(|(other, _)| *other < key)
+        self.entries.partition_point(|entry| entry.key < key)
     }
 
     pub(super) fn entry(&self, position: usize) -> Option<(Key, Option<&[u8]>)> {
-        let (key, range) = self.entries.get(position)?;
+        let Entry { key, value: range } = self.entries.get(position)?;
         Some((*key, range.as_ref().map(|range| &self.bytes[range.start as usize..range.end as usize])))
     }
 
     pub(super) fn child(&self, position: usize) -> Result<Option<Pointer>> {
-        self.entry(position).map(|(_, value)| Ok(postcard::from_bytes(value.unwrap_or_default())?)).transpose()
+        let Some((_, value)) = self.entry(position) else { return Ok(None) };
+        Ok(Some(postcard::from_bytes(value.unwrap_or_default())?))
     }
 
     pub(super) fn memory(&self) -> usize {
