@@ -7,6 +7,7 @@ use super::device::SpaceId;
 use super::readers::{Immediate, Readers};
 use super::writer::Writer;
 use super::{Disk, Inodes, Lock, Space, remote};
+use crate::base::error::Tolerate;
 use crate::base::sys;
 use parking_lot::Mutex;
 use std::collections::HashMap;
@@ -101,7 +102,8 @@ impl Directory {
         self.make_folder(parent)?;
         match DirBuilder::new().mode(0o700).create(self.root.join(folder)) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
-            made => made.and_then(|()| sync_directory(&self.root.join(parent))),
+            Err(error) => Err(error),
+            Ok(()) => sync_directory(&self.root.join(parent)),
         }
     }
 }
@@ -261,16 +263,18 @@ impl Disk for Directory {
         let mut held = self.lock.lock();
         if let Some(file) = held.take() {
             // A child between fork and exec shares the descriptor, so closing is not enough.
-            let _ = file.unlock();
+            file.unlock().tolerate(format_args!("unlocking {:?}", self.root));
         }
         if lock == Lock::Released {
             return true;
         }
-        let Ok(file) = File::open(&self.root) else { return true };
+        let Some(file) = File::open(&self.root).tolerate(format_args!("opening {:?} to lock it", self.root)) else {
+            return true;
+        };
         match if lock == Lock::Shared { file.try_lock_shared() } else { file.try_lock() } {
             Ok(()) => *held = Some(file),
             Err(TryLockError::WouldBlock) => return false,
-            Err(TryLockError::Error(_)) => {}
+            Err(TryLockError::Error(error)) => log::debug!("{:?} takes no lock: {error}", self.root),
         }
         true
     }

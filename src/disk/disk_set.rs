@@ -1,6 +1,9 @@
 //! All the disks of one process: their shared threads, and the watchdog that finds hung ones.
 
-use super::{Directory, Disk, DiskQueue};
+use super::Disk;
+use super::directory::Directory;
+use super::pulse::{Pulse, WATCH_INTERVAL};
+use super::queue::DiskQueue;
 use crate::base::sys;
 use crate::base::workers::Workers;
 use parking_lot::Mutex;
@@ -11,26 +14,6 @@ use std::time::{Duration, Instant};
 const THREADS_MAX: usize = 128;
 /// Descriptors set aside for calls in flight, locks, journals, FUSE and control connections.
 const DESCRIPTORS_RESERVED: usize = 512;
-const WATCH_INTERVAL: Duration = Duration::from_millis(250);
-
-/// When the watchdog last ran. A gap means that the whole process was stopped or starved.
-#[derive(Default)]
-pub(super) struct Pulse(Mutex<Option<Instant>>);
-
-impl Pulse {
-    fn pause_before(&self, now: Instant) -> Option<Duration> {
-        let gap = now.saturating_duration_since((*self.0.lock())?);
-        (gap > 2 * WATCH_INTERVAL).then(|| gap - WATCH_INTERVAL)
-    }
-
-    pub(super) fn has_stopped(&self) -> bool {
-        self.pause_before(Instant::now()).is_some()
-    }
-
-    fn beat(&self, now: Instant) {
-        *self.0.lock() = Some(now);
-    }
-}
 
 pub(crate) struct DiskSet {
     pulse: Arc<Pulse>,
@@ -68,7 +51,11 @@ impl DiskSet {
         let spare = sys::raise_open_files_limit().saturating_sub(DESCRIPTORS_RESERVED);
         // Half is left for disks that are added later.
         let each = (spare / 2 / (self.queues.lock().len() + paths.len()).max(1)).min(512);
-        paths.iter().map(|path| self.insert(path.clone(), Arc::new(Directory::new(path.clone(), each)))).collect()
+        let mut queues = Vec::new();
+        for path in paths {
+            queues.push(self.insert(path.clone(), Arc::new(Directory::new(path.clone(), each))));
+        }
+        queues
     }
 
     pub(crate) fn eject(&self, queue: &Arc<DiskQueue>) {

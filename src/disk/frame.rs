@@ -96,7 +96,10 @@ impl Span {
     /// Nothing if the read might block or anything is wrong; the queued path then finds out what.
     pub(crate) fn read_at_once(&self, disk: &dyn Disk) -> Option<Verified> {
         let mut stored = vec![0; self.stored_len()];
-        disk.read_at_once(&self.name, self.offset(), &mut stored).then(|| self.verify(stored))?
+        if !disk.read_at_once(&self.name, self.offset(), &mut stored) {
+            return None;
+        }
+        self.verify(stored)
     }
 
     pub(crate) fn verify(&self, mut stored: Vec<u8>) -> Option<Verified> {

@@ -4,24 +4,34 @@
 //! - A file is written front to back and never overwritten; it is replaced only by a rename.
 //! - Only a disk's own workers make a call that may block on it, so a hung disk holds nothing else.
 
+mod backlog;
+mod call;
 pub(crate) mod device;
 mod directory;
 mod disk_set;
 pub(crate) mod frame;
 mod health;
+mod pulse;
 mod queue;
 mod readers;
 mod remote;
 pub(crate) mod reserve;
 #[cfg(test)]
 pub(crate) mod sim;
+mod space;
+mod statistics;
 pub(crate) mod store;
+#[cfg(test)]
+mod tests;
+mod witness;
 mod writer;
 
+pub(crate) use call::{Access, Pending, Priority};
 pub(crate) use directory::Directory;
 pub(crate) use disk_set::DiskSet;
 pub(crate) use health::{Condition, Errors};
-pub(crate) use queue::{Access, DiskQueue, Pending, Priority, Statistics};
+pub(crate) use queue::DiskQueue;
+pub(crate) use statistics::Statistics;
 
 use std::io;
 

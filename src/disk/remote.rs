@@ -4,6 +4,7 @@
 //! is sound. And SFTP has no code for a full disk, so ENOSPC and EDQUOT arrive as EIO or EPERM.
 
 use super::reserve;
+use crate::base::error::Tolerate;
 use crate::base::sys;
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -34,7 +35,10 @@ fn full() -> io::Error {
 pub(super) fn retry<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     for pause in PAUSES {
         match call() {
-            Err(error) if may_pass(&error) => std::thread::sleep(pause),
+            Err(error) if may_pass(&error) => {
+                log::debug!("a remote call is made again in {pause:?}: {error}");
+                std::thread::sleep(pause);
+            }
             outcome => return outcome,
         }
     }
@@ -53,18 +57,25 @@ pub(super) fn full_if_reported(root: &Path, error: io::Error) -> io::Error {
 /// ENOSPC in place of a vague error that has outlasted its retries, if the server acts as it does
 /// under a quota: it takes a small file, at least once the reserve is deleted.
 pub(super) fn full_if_shown(root: &Path, error: io::Error) -> io::Error {
-    let takes_a_page = || {
-        let path = root.join(PROBE);
-        let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&path);
-        let written = file.and_then(|mut file| file.write_all(&[0; 4096]).and_then(|()| file.sync_all()));
-        let _ = fs::remove_file(path);
-        written.is_ok()
-    };
-    if is_vague(&error)
-        && (takes_a_page() || (fs::remove_file(root.join(reserve::BYTES_FILE)).is_ok() && takes_a_page()))
-    {
-        full()
-    } else {
-        error
+    if !is_vague(&error) {
+        return error;
     }
+    if takes_a_page(root) {
+        return full();
+    }
+    let freed =
+        fs::remove_file(root.join(reserve::BYTES_FILE)).tolerate(format_args!("deleting the reserve of {root:?}"));
+    if freed.is_some() && takes_a_page(root) { full() } else { error }
+}
+
+fn takes_a_page(root: &Path) -> bool {
+    let path = root.join(PROBE);
+    let write = || {
+        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&path)?;
+        file.write_all(&[0; 4096])?;
+        file.sync_all()
+    };
+    let written = write().tolerate(format_args!("writing {path:?}"));
+    fs::remove_file(&path).tolerate(format_args!("removing {path:?}"));
+    written.is_some()
 }

@@ -25,6 +25,18 @@ pub(crate) enum Fault {
     Vanish,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Step {
+    Change,
+    Sync,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum SyncOutcome {
+    Works,
+    Fails,
+}
+
 #[derive(Clone, Default)]
 struct File {
     bytes: Vec<u8>,
@@ -43,7 +55,9 @@ struct Naming {
 
 impl Naming {
     fn apply(&self, names: &mut BTreeMap<String, usize>) {
-        self.instead_of.as_ref().map(|old| names.remove(old));
+        if let Some(old) = &self.instead_of {
+            names.remove(old);
+        }
         match self.file {
             Some(file) => names.insert(self.name.clone(), file),
             None => names.remove(&self.name),
@@ -135,8 +149,10 @@ impl Medium {
     /// Each unsynced name and sector lands or not by itself, and a torn file may hold anything.
     fn lose_power(&mut self, rng: &mut fastrand::Rng) {
         let luck = [0, 50, 90][rng.usize(..3)];
-        for naming in self.unsynced.drain(..).filter(|_| rng.u8(..100) < luck) {
-            naming.apply(&mut self.synced_names);
+        for naming in self.unsynced.drain(..) {
+            if rng.u8(..100) < luck {
+                naming.apply(&mut self.synced_names);
+            }
         }
         self.names.clone_from(&self.synced_names);
         self.open.clear();
@@ -155,7 +171,8 @@ impl Medium {
             }
             file.synced = file.bytes.len();
             for range in file.dropped.drain(..) {
-                file.bytes.iter_mut().take(range.end).skip(range.start).for_each(|byte| *byte = 0);
+                let len = file.bytes.len();
+                file.bytes[range.start.min(len)..range.end.min(len)].fill(0);
             }
         }
     }
@@ -188,7 +205,10 @@ pub(crate) struct World {
 impl World {
     /// Counts a disk as hurt, unless that would go past the tolerance.
     pub(crate) fn may_hurt(&mut self, disk: usize) -> bool {
-        (self.hurt.contains(&disk) || self.hurt.len() < self.hurt_max) && (self.hurt.insert(disk), true).1
+        if self.hurt.len() < self.hurt_max {
+            self.hurt.insert(disk);
+        }
+        self.hurt.contains(&disk)
     }
 
     pub(crate) fn restart(&mut self, after: Fault) {
@@ -198,25 +218,31 @@ impl World {
                 medium.lose_power(&mut self.rng);
             }
         }
-        (self.stopped, self.life) = (None, self.life + 1);
+        self.stopped = None;
+        self.life += 1;
         self.armed.clear();
     }
 
-    /// Lets the faults that are due strike a change to `disk`. True if it is a sync that fails.
-    fn strike(&mut self, disk: usize, is_sync: bool) -> bool {
+    /// Lets the faults that are due strike a change to `disk`.
+    fn strike(&mut self, disk: usize, step: Step) -> SyncOutcome {
         self.changes += 1;
-        self.armed.iter_mut().for_each(|(left, _)| *left = left.saturating_sub(1));
-        let due = self.armed.iter().position(|&(left, fault)| left == 0 && (is_sync || fault != Fault::FailSync));
-        match due.map(|index| self.armed.remove(index).1) {
-            Some(Fault::FailSync) => return self.may_hurt(disk),
-            Some(Fault::Vanish) if self.may_hurt(disk) => {
+        for (left, _) in &mut self.armed {
+            *left = left.saturating_sub(1);
+        }
+        let due =
+            self.armed.iter().position(|&(left, fault)| left == 0 && (step == Step::Sync || fault != Fault::FailSync));
+        let Some(due) = due else { return SyncOutcome::Works };
+        let (_, fault) = self.armed.remove(due);
+        match fault {
+            Fault::FailSync if self.may_hurt(disk) => return SyncOutcome::Fails,
+            Fault::Vanish if self.may_hurt(disk) => {
                 self.media[disk].lose_power(&mut self.rng);
                 self.media[disk].absent = true;
             }
-            Some(fault @ (Fault::PowerCut | Fault::Kill)) => self.stopped = Some(fault),
-            _ => {}
+            Fault::PowerCut | Fault::Kill => self.stopped = Some(fault),
+            Fault::FailSync | Fault::Vanish => {}
         }
-        false
+        SyncOutcome::Works
     }
 }
 
@@ -278,17 +304,17 @@ impl SimDisk {
     }
 
     fn change(&self, change: impl FnOnce(&mut Medium) -> io::Result<()>) -> io::Result<()> {
-        self.reach()?.strike(self.index, false);
+        self.reach()?.strike(self.index, Step::Change);
         self.look(change)
     }
 
     /// `sync` is told whether it fails.
-    fn syncing(&self, name: &str, sync: impl FnOnce(&mut Medium, bool) -> io::Result<()>) -> io::Result<()> {
-        let fails = self.reach()?.strike(self.index, true);
+    fn syncing(&self, name: &str, sync: impl FnOnce(&mut Medium, SyncOutcome) -> io::Result<()>) -> io::Result<()> {
+        let outcome = self.reach()?.strike(self.index, Step::Sync);
         if !self.reach()?.omitted_sync.is_some_and(|prefix| name.starts_with(prefix)) {
-            self.look(|medium| sync(medium, fails))?;
+            self.look(|medium| sync(medium, outcome))?;
         }
-        if fails { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
+        if outcome == SyncOutcome::Fails { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
     }
 }
 
@@ -343,13 +369,16 @@ impl Disk for SimDisk {
     }
 
     fn sync(&self, name: &str) -> io::Result<()> {
-        self.syncing(name, |medium, fails| {
+        self.syncing(name, |medium, outcome| {
             medium.file(name)?;
             let file = medium.open_file(name)?;
-            file.dropped.extend(fails.then_some(file.synced..file.bytes.len()));
-            let written = file.bytes.len() - std::mem::replace(&mut file.synced, file.bytes.len());
+            if outcome == SyncOutcome::Fails {
+                file.dropped.push(file.synced..file.bytes.len());
+            }
+            let written = file.bytes.len() - file.synced;
+            file.synced = file.bytes.len();
             medium.largest_sync = medium.largest_sync.max(written);
-            if medium.ignores_folder_syncs && !fails {
+            if medium.ignores_folder_syncs && outcome == SyncOutcome::Works {
                 medium.sync_name_of(medium.open[name]);
             }
             Ok(())
@@ -357,16 +386,19 @@ impl Disk for SimDisk {
     }
 
     fn close(&self, name: &str) {
-        let _ = self.look(|medium| Ok(medium.open.remove(name)));
+        if let Ok(mut world) = self.reach() {
+            world.media[self.index].open.remove(name);
+        }
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
-        self.syncing(&format!("folder {folder}"), |medium, fails| {
-            if medium.ignores_folder_syncs {
+        self.syncing(&format!("folder {folder}"), |medium, outcome| {
+            if medium.ignores_folder_syncs || outcome == SyncOutcome::Fails {
                 return Ok(());
             }
-            let synced = medium.unsynced.extract_if(.., |naming| !fails && folder_of(&naming.name) == folder);
-            synced.for_each(|naming| naming.apply(&mut medium.synced_names));
+            for naming in medium.unsynced.extract_if(.., |naming| folder_of(&naming.name) == folder) {
+                naming.apply(&mut medium.synced_names);
+            }
             Ok(())
         })
     }

@@ -1,6 +1,7 @@
 //! The orders of calls that put a whole file on a disk durably.
 
 use super::Disk;
+use crate::base::error::Tolerate;
 use std::io::{self, ErrorKind};
 
 pub(super) fn folder_of(name: &str) -> &str {
@@ -15,9 +16,17 @@ pub(crate) fn draft_of(name: &str) -> String {
 /// Starts a file, in place of any that an interrupted attempt left.
 pub(crate) fn begin(disk: &dyn Disk, name: &str) -> io::Result<()> {
     match disk.create(name) {
-        Err(error) if error.kind() == ErrorKind::AlreadyExists => disk.remove(name).and_then(|()| disk.create(name)),
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+            disk.remove(name)?;
+            disk.create(name)
+        }
         created => created,
     }
+}
+
+fn begin_with(disk: &dyn Disk, name: &str, bytes: &[u8]) -> io::Result<()> {
+    begin(disk, name)?;
+    disk.append(name, 0, bytes)
 }
 
 /// Makes an open file durable, name and bytes, and leaves it open.
@@ -38,12 +47,15 @@ pub(crate) fn promote(disk: &dyn Disk, name: &str) -> io::Result<()> {
 
 /// Removes what a failed write left, which on a full disk is the space needed to go on.
 pub(crate) fn or_discard(disk: &dyn Disk, name: &str, written: io::Result<()>) -> io::Result<()> {
-    written.inspect_err(|_| drop(disk.remove(name)))
+    if written.is_err() {
+        disk.remove(name).tolerate(format_args!("removing the unfinished {name}"));
+    }
+    written
 }
 
 /// Writes a file under a name that nothing refers to yet.
 pub(crate) fn put(disk: &dyn Disk, name: &str, bytes: &[u8]) -> io::Result<()> {
-    let written = begin(disk, name).and_then(|()| disk.append(name, 0, bytes)).and_then(|()| settle(disk, name));
+    let written = begin_with(disk, name, bytes).and_then(|()| settle(disk, name));
     disk.close(name);
     or_discard(disk, name, written)
 }
@@ -51,7 +63,7 @@ pub(crate) fn put(disk: &dyn Disk, name: &str, bytes: &[u8]) -> io::Result<()> {
 /// Writes a file so that a crash leaves either the old bytes or the new.
 pub(crate) fn replace(disk: &dyn Disk, name: &str, bytes: &[u8]) -> io::Result<()> {
     let draft = draft_of(name);
-    let written = begin(disk, &draft).and_then(|()| disk.append(&draft, 0, bytes)).and_then(|()| promote(disk, name));
+    let written = begin_with(disk, &draft, bytes).and_then(|()| promote(disk, name));
     or_discard(disk, &draft, written)
 }
 

@@ -1,6 +1,7 @@
 //! A file that is being written, on a local filesystem or over a connection that may break.
 
 use super::remote;
+use crate::base::error::Tolerate;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -49,7 +50,11 @@ impl Writer {
     /// A write that fails gives back the space that it took.
     pub(super) fn append(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let Some(replay) = &mut self.replay else {
-            return self.file.write_all_at(bytes, offset).inspect_err(|_| drop(self.file.set_len(offset)));
+            let written = self.file.write_all_at(bytes, offset);
+            if written.is_err() {
+                self.file.set_len(offset).tolerate(format_args!("cutting back {:?}", self.path));
+            }
+            return written;
         };
         let kept = offset.checked_sub(replay.synced).filter(|&kept| kept <= replay.unsynced.len() as u64);
         let kept = kept.ok_or_else(|| io::Error::other("the write is not at the end of the file"))? as usize;
@@ -87,7 +92,10 @@ impl Replay {
         });
         let Err(error) = outcome else { return Ok(()) };
         let cut_back = File::options().write(true).open(path).and_then(|file| file.set_len(self.synced));
-        Err(if cut_back.is_ok() { remote::full_if_shown(&self.root, error) } else { error })
+        match cut_back.tolerate(format_args!("cutting back {path:?}")) {
+            Some(()) => Err(remote::full_if_shown(&self.root, error)),
+            None => Err(error),
+        }
     }
 
     fn attempt(&mut self, goal: Goal, file: &mut File, path: &Path) -> io::Result<()> {
