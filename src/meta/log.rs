@@ -191,7 +191,7 @@ impl Log {
                     attempts.may_count = true;
                     let Some(proposal) = proposal else { return Ok(journal) };
                     if pool.confirm(&proposal, &mut excluded) {
-                        log_epoch(&pool.membership());
+                        log_epoch(&pool.membership(), &excluded);
                         return Ok(journal);
                     }
                     continue;
@@ -271,11 +271,16 @@ impl Log {
     }
 }
 
-/// For an epoch that has just been confirmed.
-fn log_epoch(membership: &Membership) {
+/// For an epoch that has just been confirmed. A disk is left out if it lacks the epoch's label, or
+/// failed to take its metadata.
+fn log_epoch(membership: &Membership, excluded: &ExcludedDisks) {
     let epoch = membership.stamp.epoch;
-    let left_out: Vec<DiskId> =
-        membership.members.iter().filter(|member| member.settled < epoch).map(|member| member.id).collect();
+    let left_out: Vec<DiskId> = membership
+        .members
+        .iter()
+        .filter(|member| member.settled < epoch || excluded.no_metadata.contains(&member.id))
+        .map(|member| member.id)
+        .collect();
     log::info!(
         "epoch {epoch} began: metadata on disks {}, disks left out {}",
         listed(&membership.mirrors),
