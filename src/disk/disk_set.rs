@@ -1,9 +1,8 @@
 //! All the disks of one process: their shared threads, and the watchdog that finds hung ones.
 
-use super::Disk;
-use super::directory::Directory;
 use super::pulse::{Pulse, WATCH_INTERVAL};
 use super::queue::DiskQueue;
+use super::{Directory, Disk};
 use crate::base::sys;
 use crate::base::workers::Workers;
 use parking_lot::Mutex;
