@@ -1,5 +1,6 @@
 //! The kernel's table of mounts. Reading it never touches a mount, dead or alive.
 
+use super::error::Tolerate;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
@@ -59,7 +60,7 @@ impl Entry {
 
 /// Every mount, the oldest first.
 pub(crate) fn all() -> Vec<Entry> {
-    let table = fs::read("/proc/self/mountinfo").unwrap_or_default();
+    let table = fs::read("/proc/self/mountinfo").tolerate("reading the table of mounts").unwrap_or_default();
     table.split(|&byte| byte == b'\n').filter_map(Entry::parse).collect()
 }
 
@@ -78,7 +79,8 @@ pub(crate) fn points_in_fstab() -> Vec<PathBuf> {
         let (source, point) = (fields.next()?, fields.next()?);
         (!source.starts_with(b"#")).then(|| unescape(point).into())
     };
-    fs::read("/etc/fstab").unwrap_or_default().split(|&byte| byte == b'\n').filter_map(point).collect()
+    let table = fs::read("/etc/fstab").tolerate("reading /etc/fstab").unwrap_or_default();
+    table.split(|&byte| byte == b'\n').filter_map(point).collect()
 }
 
 #[cfg(test)]

@@ -1,6 +1,5 @@
 //! Turning bytes, sizes and times into text, and typed sizes back.
 
-use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -9,7 +8,7 @@ pub(crate) fn printable(bytes: &[u8]) -> String {
     let mut text = String::new();
     let escape = |text: &mut String, bytes: &[u8]| {
         for byte in bytes {
-            let _ = write!(text, "\\x{byte:02x}");
+            text.push_str(&format!("\\x{byte:02x}"));
         }
     };
     for chunk in bytes.utf8_chunks() {

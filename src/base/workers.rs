@@ -44,7 +44,9 @@ impl Workers {
             task();
         }));
         let grow = queue.tasks.len() > queue.idle && queue.threads < self.threads_max + queue.stuck;
-        queue.threads += usize::from(grow);
+        if grow {
+            queue.threads += 1;
+        }
         drop(queue);
         if !grow {
             self.wake.notify_one();

@@ -99,7 +99,9 @@ pub(super) fn remove(args: &Remove) -> Outcome {
 pub(super) fn reshape(args: &Reshape) -> Outcome {
     let request = Request::Reshape { code: args.code.as_ref().map(Spec::to_string), mds: args.mds };
     let preview = args.job.preview(&request)?;
-    preview.figures.iter().try_for_each(say)?;
+    for line in &preview.figures {
+        say(line)?;
+    }
     args.consent.obtain(&preview.warnings)?;
     args.job.run("reshape", &request)
 }
@@ -144,7 +146,9 @@ impl Job {
             count(outcome.shards as usize, "shard")
         ))?;
         list_damaged(&outcome.damaged_files)?;
-        outcome.unfinished.iter().for_each(|cause| complain(cause));
+        for cause in &outcome.unfinished {
+            complain(cause);
+        }
         Ok(ExitCode::from(if sound {
             0
         } else if outcome.damaged_files.is_empty() {
@@ -182,7 +186,10 @@ pub(super) fn list_damaged(paths: &[String]) -> Result<()> {
             count(paths.len(), "damaged file")
         ))?;
     }
-    paths.iter().try_for_each(|path| say(format_args!("  {path}")))
+    for path in paths {
+        say(format_args!("  {path}"))?;
+    }
+    Ok(())
 }
 
 fn wait(client: &mut Client, ticket: Ticket) -> Result<jobs::Outcome> {

@@ -47,7 +47,9 @@ pub(super) fn run(args: &Args) -> Outcome {
             (count(verdict.bad_shards as usize, "shard"), count(verdict.bad_copies as usize, "metadata file"));
         say(format_args!("{shards} and {copies} are damaged or behind; mount the pool and run `batchfs scrub`."))?;
     }
-    verdict.inconsistencies.iter().try_for_each(|line| say(format_args!("Inconsistent: {line}.")))?;
+    for line in &verdict.inconsistencies {
+        say(format_args!("Inconsistent: {line}."))?;
+    }
     list_damaged(&verdict.damaged_files)?;
     if !verdict.inconsistencies.is_empty() || !verdict.damaged_files.is_empty() {
         return Ok(ExitCode::from(EXIT_FAILED));

@@ -2,7 +2,7 @@
 
 use super::exit::Outcome;
 use super::output::say;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Result, Tolerate};
 use crate::base::text::{shown, size};
 use crate::control::client::Client;
 use crate::fuse::{self, table};
@@ -30,8 +30,12 @@ struct Demo {
 
 impl Drop for Demo {
     fn drop(&mut self) {
-        if table::at(&self.mountpoint).is_some() && super::unmount::discarding(&self.mountpoint).is_err() {
-            let _ = fuse::unmount(&self.mountpoint, true);
+        if table::at(&self.mountpoint).is_none() {
+            return;
+        }
+        let unmounted = super::unmount::discarding(&self.mountpoint).tolerate("unmounting the demo");
+        if unmounted.is_none() {
+            fuse::unmount(&self.mountpoint, true).tolerate("detaching the demo");
         }
     }
 }
@@ -59,7 +63,9 @@ pub(super) fn run() -> Outcome {
     for signal in [signal_hook::consts::SIGINT, signal_hook::consts::SIGTERM] {
         signal_hook::flag::register(signal, Arc::clone(&demo.interrupted))?;
     }
-    demo.disks.iter().chain([&demo.mountpoint]).try_for_each(fs::create_dir)?;
+    for directory in demo.disks.iter().chain([&demo.mountpoint]) {
+        fs::create_dir(directory)?;
+    }
     demo.write()?;
     demo.read_hot_block()?;
     let lost = demo.lose_disks()?;
@@ -94,13 +100,12 @@ impl Demo {
     }
 
     fn verify(&self) -> Result<()> {
-        (0..FILES).try_for_each(|file| {
-            if fs::read(self.file(file))? == contents(file) {
-                Ok(())
-            } else {
-                Err(Error::io(format!("file{file} came back changed")))
+        for file in 0..FILES {
+            if fs::read(self.file(file))? != contents(file) {
+                return Err(Error::io(format!("file{file} came back changed")));
             }
-        })
+        }
+        Ok(())
     }
 
     fn write(&self) -> Result<()> {
@@ -111,7 +116,9 @@ impl Demo {
             "   Its code is {} with {} MDS parity, which survives any {} lost disks.",
             report.code, report.mds, report.tolerance
         ))?;
-        (0..FILES).try_for_each(|file| fs::write(self.file(file), contents(file)))?;
+        for file in 0..FILES {
+            fs::write(self.file(file), contents(file))?;
+        }
         self.batchfs(&["unmount"], [&self.mountpoint])?;
         let (written, stored) =
             (FILES * FILE_BYTES as u64, self.disks.iter().map(|disk| bytes_under(disk)).sum::<Result<u64>>()?);
@@ -136,11 +143,12 @@ impl Demo {
             }
             Ok(())
         };
-        std::thread::scope(|scope| {
+        std::thread::scope(|scope| -> Result<()> {
             let readers: Vec<_> = (0..READERS).map(|_| scope.spawn(reader)).collect();
-            readers
-                .into_iter()
-                .try_for_each(|reader| reader.join().unwrap_or_else(|_| Err(Error::io("a reader failed"))))
+            for reader in readers {
+                reader.join().map_err(|_| Error::io("a reader failed"))??;
+            }
+            Ok(())
         })?;
         let reads = client.status()?.report.reads;
         say(format_args!("3. {READERS} readers read one block at once, uncached and unshared."))?;
@@ -153,7 +161,10 @@ impl Demo {
     fn lose_disks(&self) -> Result<Vec<&PathBuf>> {
         self.batchfs(&["unmount"], [&self.mountpoint])?;
         let lost = fastrand::choose_multiple(&self.disks, 3);
-        lost.iter().try_for_each(|disk| fs::remove_dir_all(disk).and_then(|()| fs::create_dir(disk)))?;
+        for disk in &lost {
+            fs::remove_dir_all(disk)?;
+            fs::create_dir(disk)?;
+        }
         let state = self.mount()?.status()?.report.state;
         self.verify()?;
         let names: Vec<_> = lost.iter().filter_map(|disk| disk.file_name()?.to_str()).collect();
@@ -166,7 +177,9 @@ impl Demo {
     }
 
     fn rebuild(&self, lost: &[&PathBuf]) -> Result<()> {
-        lost.iter().try_for_each(|&disk| self.batchfs(&["replace"], [&self.mountpoint, disk, disk]))?;
+        for &disk in lost {
+            self.batchfs(&["replace"], [&self.mountpoint, disk, disk])?;
+        }
         self.batchfs(&["scrub"], [&self.mountpoint])?;
         let report = Client::to(&self.mountpoint)?.status()?.report;
         say(format_args!(

@@ -1,22 +1,17 @@
 //! `mount.batchfs`, which `mount -t batchfs` and fstab call. It follows mount(8), "External helpers".
 
+use super::mounted::{pool_at, remount, require_same_pool};
 use super::output::say;
-use crate::base::error::{Error, Kind, Result};
-use crate::base::mounts;
+use crate::base::error::{Error, Result, Tolerate};
 use crate::base::text::{printable, shown};
-use crate::control::client::{Client, is_dead};
-use crate::control::message::Request;
-use crate::control::order::Order;
-use crate::control::server::source_prefix;
 use crate::daemon::child::{self, Verdict};
 use crate::daemon::life::{self, Mode};
 use crate::daemon::logging::complain;
 use crate::daemon::options::{self, Options, Unknown};
-use crate::daemon::source::{Patience, Source};
-use crate::fuse::{self, table};
+use crate::daemon::source::Source;
 use clap::Parser;
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -78,7 +73,7 @@ pub(super) fn run() -> ExitCode {
     let args = match Args::try_parse() {
         Ok(args) => args,
         Err(error) => {
-            let _ = error.print();
+            error.print().tolerate("printing the usage");
             return ExitCode::from(if error.use_stderr() { EXIT_USAGE_OR_PERMISSION } else { 0 });
         }
     };
@@ -99,8 +94,8 @@ pub(super) fn run() -> ExitCode {
         Ok(Verdict::Done) => {
             if args.verbose {
                 let done = if args.fake { "would be mounted" } else { "is mounted" };
-                let _ =
-                    say(format_args!("{} {done} on {}", printable(args.source.as_bytes()), shown(&args.mountpoint)));
+                let source = printable(args.source.as_bytes());
+                say(format_args!("{source} {done} on {}", shown(&args.mountpoint))).tolerate("saying what was done");
             }
             ExitCode::SUCCESS
         }
@@ -116,9 +111,12 @@ fn failure(error: &Error, code: u8) -> ExitCode {
 }
 
 fn run_in_child(args: &Args, source: Source, options: &Options) -> ExitCode {
-    let entered = args.namespace.as_deref().map_or(Ok(()), enter_namespace);
+    let entered = match &args.namespace {
+        Some(name) => enter_namespace(name),
+        None => Ok(()),
+    };
     let outcome = match entered.and_then(|()| pool_at(&args.mountpoint)) {
-        Ok(Some(mount)) if options.is_remount() => remount(&mount, args, &source, options),
+        Ok(Some(mount)) if options.is_remount() => remount(&mount, &args.source, &args.options, &source, options),
         // `mount -a` cannot tell that it is mounted, since the kernel's table shows another source.
         Ok(Some(mount)) => require_same_pool(&mount, &args.source, &source, options.disk_timeout()),
         Ok(None) if options.is_remount() => {
@@ -138,77 +136,9 @@ fn run_in_child(args: &Args, source: Source, options: &Options) -> ExitCode {
 fn enter_namespace(name: &Path) -> Result<()> {
     let pid = name.to_str().and_then(|text| text.parse::<u32>().ok());
     let path = pid.map_or_else(|| name.to_owned(), |pid| format!("/proc/{pid}/ns/mnt").into());
-    let entered = std::fs::File::open(&path)
-        .and_then(|file| Ok(move_into_link_name_space(file.as_fd(), Some(LinkNameSpaceType::Mount))?));
-    entered.map_err(|error| Error::from(error).during(format!("cannot enter the mount namespace {}", shown(&path))))
-}
-
-/// The running pool at a mountpoint. Any other filesystem there is an error.
-fn pool_at(mountpoint: &Path) -> Result<Option<table::Mount>> {
-    let pool = table::at(mountpoint);
-    let point = match &pool {
-        Some(mount) => Some(mount.point.clone()),
-        None => mountpoint.canonicalize().ok(),
+    let enter = || -> std::io::Result<()> {
+        let file = std::fs::File::open(&path)?;
+        Ok(move_into_link_name_space(file.as_fd(), Some(LinkNameSpaceType::Mount))?)
     };
-    let topmost = point.and_then(|point| mounts::holding(&point).filter(|entry| entry.point == point));
-    // An automount point is there to be mounted on.
-    if let Some(other) = topmost.filter(|entry| !["fuse.batchfs", "autofs"].contains(&entry.filesystem.as_str())) {
-        let (source, filesystem) = (printable(other.source.as_bytes()), &other.filesystem);
-        return Err(occupied(&format!("{source} ({filesystem})"), &other.point));
-    }
-    Ok(pool.filter(|mount| !Client::connect(mount).is_err_and(|error| is_dead(&error))))
-}
-
-fn occupied(by: &str, mountpoint: &Path) -> Error {
-    let point = shown(mountpoint);
-    Error::new(Kind::Busy, format!("{by} is already mounted on {point}; unmount it first, or mount the pool elsewhere"))
-}
-
-/// Fails with EBUSY if the directories are another pool's, and otherwise if there is no telling.
-fn require_same_pool(mount: &table::Mount, typed: &OsStr, source: &Source, patience: Duration) -> Result<()> {
-    if typed == mount.source.as_str() {
-        return Ok(());
-    }
-    let listing = source.list(Patience { listing: patience, marker: patience }, std::slice::from_ref(&mount.point));
-    let (mut pools, mut errors) = (Vec::new(), listing.unlisted);
-    for candidate in listing.candidates {
-        match candidate.marker {
-            Ok(marker) => pools.extend(marker.map(|marker| marker.pool)),
-            Err(error) => errors.push(error.during(shown(&candidate.path))),
-        }
-    }
-    if pools.iter().any(|&pool| mount.source.starts_with(&source_prefix(pool))) {
-        return Ok(());
-    }
-    if !pools.is_empty() {
-        return Err(occupied("another pool", &mount.point));
-    }
-    let cause = errors.into_iter().next().unwrap_or_else(|| Error::refused("they have no batchfs label"));
-    Err(cause.during(format!(
-        "a pool is already mounted on {}, and no disk of it is found among those named",
-        shown(&mount.point)
-    )))
-}
-
-fn remount(mount: &table::Mount, args: &Args, source: &Source, options: &Options) -> Result<()> {
-    // A pool whose disks are all out of reach can still be made read-only.
-    match require_same_pool(mount, &args.source, source, Duration::from_secs(1)) {
-        Err(error) if error.kind() == Kind::Busy => return Err(error),
-        _ => {}
-    }
-    let mut client = Client::connect(mount)?;
-    let mut order = |order| client.ask(&Request::Order(order)).map(drop);
-    let cannot = |error: Error| error.during(format!("cannot remount {}", shown(&mount.point)));
-    order(Order::CheckRemount(args.options.clone())).map_err(cannot)?;
-    if options.pool().read_only {
-        order(Order::Store).map_err(|error| cannot(error.during("its latest changes cannot be stored")))?;
-    }
-    fuse::remount(&mount.point, options.flags()).map_err(cannot)?;
-    order(Order::Remounted { flags: options.flags().bits() })?;
-    if options.pool().read_only {
-        // For what came in between the first commit and the remount.
-        order(Order::Store)
-            .map_err(|error| error.during("read-only now, but the latest changes are not yet stored"))?;
-    }
-    Ok(())
+    enter().map_err(|error| Error::from(error).during(format!("cannot enter the mount namespace {}", shown(&path))))
 }

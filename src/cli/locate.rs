@@ -54,7 +54,9 @@ pub(super) fn run(args: &Args) -> Result<()> {
             block.stripe,
             block.role
         ))?;
-        block.repair_groups.iter().try_for_each(|group| say(format_args!("  repair group: {}", group.join(" + "))))?;
+        for group in &block.repair_groups {
+            say(format_args!("  repair group: {}", group.join(" + ")))?;
+        }
     }
     Ok(())
 }

@@ -5,7 +5,6 @@ use crate::base::error::Result;
 use crate::control::client::Client;
 use crate::control::message::Status;
 use crate::fs::report::{DiskReport, Health};
-use std::fmt::Write;
 use std::path::Path;
 
 type Labels = Vec<(&'static str, String)>;
@@ -19,13 +18,13 @@ impl Exposition<'_> {
     /// By Prometheus's convention, a name that ends in `_total` is a counter.
     fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, f64)>) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let _ = writeln!(self.text, "# HELP batchfs_{name} {help}\n# TYPE batchfs_{name} {kind}");
+        self.text += &format!("# HELP batchfs_{name} {help}\n# TYPE batchfs_{name} {kind}\n");
         for (labels, value) in samples {
             let labels: String = labels
                 .iter()
                 .map(|(key, value)| format!(",{key}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\"")))
                 .collect();
-            let _ = writeln!(self.text, "batchfs_{name}{{pool=\"{}\"{labels}}} {value}", self.pool);
+            self.text += &format!("batchfs_{name}{{pool=\"{}\"{labels}}} {value}\n", self.pool);
         }
     }
 }

@@ -12,6 +12,7 @@ mod helper;
 mod locate;
 mod metrics;
 mod mount;
+mod mounted;
 mod output;
 mod plan;
 mod status;

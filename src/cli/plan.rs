@@ -94,7 +94,15 @@ fn describe(args: &Args) -> Result<String, Box<dyn Error>> {
         )
     })?;
     let report = Report::new(&needs, &plan);
-    Ok(if args.json { serde_json::to_string(&report)? + "\n" } else { report.text(args.all)? })
+    let rows = if args.all { Rows::All } else { Rows::Notable };
+    Ok(if args.json { serde_json::to_string(&report)? + "\n" } else { report.text(rows)? })
+}
+
+/// Which layouts the table shows.
+#[derive(Clone, Copy, PartialEq)]
+enum Rows {
+    All,
+    Notable,
 }
 
 impl Report {
@@ -128,8 +136,9 @@ impl Report {
         }
     }
 
-    fn text(&self, show_all: bool) -> Result<String, std::fmt::Error> {
-        let shown: Vec<_> = self.layouts.iter().filter(|row| show_all || row.is_notable || row.recommended).collect();
+    fn text(&self, rows: Rows) -> Result<String, std::fmt::Error> {
+        let shown: Vec<_> =
+            self.layouts.iter().filter(|row| rows == Rows::All || row.is_notable || row.recommended).collect();
         let names = shown.iter().map(|row| row.code.len()).chain(self.comparison.iter().map(|peer| peer.name.len()));
         let column = names.max().unwrap_or(0);
         let has_domains = shown.iter().any(|row| row.figures.domain_tolerance.is_some());

@@ -46,10 +46,18 @@ fn describe_layout(layout: &LayoutReport) -> String {
 
 fn disk_row(disk: &DiskReport) -> Vec<String> {
     let mut notes = Vec::new();
-    notes.extend(disk.domain.as_ref().map(|domain| format!("domain {domain}")));
-    notes.extend(disk.metadata.then(|| "metadata".into()));
-    notes.extend((disk.leaving && disk.state != "leaving").then(|| "leaving".into()));
-    notes.extend((disk.missing_shards > 0).then(|| format!("{} behind", count(disk.missing_shards as usize, "shard"))));
+    if let Some(domain) = &disk.domain {
+        notes.push(format!("domain {domain}"));
+    }
+    if disk.metadata {
+        notes.push("metadata".into());
+    }
+    if disk.leaving && disk.state != "leaving" {
+        notes.push("leaving".into());
+    }
+    if disk.missing_shards > 0 {
+        notes.push(format!("{} behind", count(disk.missing_shards as usize, "shard")));
+    }
     let errors = [disk.errors.read, disk.errors.write, disk.errors.checksum, disk.errors.timeout]
         .map(|number| number.to_string());
     [disk.id.to_string(), disk.path.clone(), disk.state.clone(), size(disk.bytes)]

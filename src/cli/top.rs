@@ -46,7 +46,8 @@ fn watch(terminal: &mut DefaultTerminal, client: &mut Client) -> Result<()> {
         terminal.draw(|frame| view.draw(frame))?;
         if !event::poll(REFRESH.saturating_sub(sampled.elapsed()))? {
             view.before = std::mem::replace(&mut view.now, client.status()?);
-            view.seconds = std::mem::replace(&mut sampled, Instant::now()).elapsed().as_secs_f64();
+            view.seconds = sampled.elapsed().as_secs_f64();
+            sampled = Instant::now();
         } else if let Event::Key(key) = event::read()? {
             let step = match key.code {
                 KeyCode::Char('q') | KeyCode::Esc => return Ok(()),

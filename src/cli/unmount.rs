@@ -1,9 +1,10 @@
 //! `batchfs unmount`.
 
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Result, Tolerate};
 use crate::base::sys;
 use crate::base::text::{quoted, shown};
-use crate::control::client::{Client, find_mount, is_dead};
+use crate::control::client::{Client, is_dead};
+use crate::control::find::find_mount;
 use crate::control::message::{Request, Response};
 use crate::control::order::Order;
 use crate::fuse::{self, table};
@@ -41,8 +42,7 @@ pub(super) fn discarding(mountpoint: &Path) -> Result<()> {
 
 fn unmount(mountpoint: &Path, unstored: Unstored) -> Result<()> {
     let mount = find_mount(mountpoint)?;
-    let listening = Client::connect(&mount).and_then(|mut client| client.ask(&Request::AwaitExit).map(|_| client));
-    let mut client = match listening {
+    let mut client = match listen_for_exit(&mount) {
         Ok(client) => client,
         Err(error) if is_dead(&error) => {
             log::warn!("the daemon had died; the pool recovers at its next mount");
@@ -63,22 +63,32 @@ fn unmount(mountpoint: &Path, unstored: Unstored) -> Result<()> {
     await_exit(&mut client, &mount, unstored)
 }
 
+fn listen_for_exit(mount: &table::Mount) -> Result<Client> {
+    let mut client = Client::connect(mount)?;
+    client.ask(&Request::AwaitExit)?;
+    Ok(client)
+}
+
+/// Uses a connection of its own, on which no news of the exit can be taken for the answer.
+fn ask_apart(mount: &table::Mount, request: &Request) -> Result<()> {
+    Client::connect(mount)?.ask(request)?;
+    Ok(())
+}
+
 /// Has the kernel hand over what programs wrote through `mmap`.
 fn write_back(mountpoint: &Path) {
     // Root may be shut out of a user's mount. The kernel then writes back as it unmounts.
-    let Ok(root) = File::open(mountpoint) else { return };
+    let Some(root) = File::open(mountpoint).tolerate("opening the mountpoint") else { return };
     if let Err(error) = sys::sync_filesystem(&root) {
         // The kernel does not offer such pages again, so staying mounted would not save them.
         log::warn!("some writes to mapped files were lost: {error}. The daemon's log has the details");
     }
 }
 
-/// Uses a connection of its own, on which no news of the exit can be taken for the answer.
 fn store(mount: &table::Mount) -> Result<()> {
-    let ask = |request| Client::connect(mount)?.ask(&request).map(drop);
-    match ask(Request::Order(Order::Store)) {
+    match ask_apart(mount, &Request::Order(Order::Store)) {
         // A daemon that was started before an upgrade hangs up on a request that it does not know.
-        Err(error) if is_dead(&error) => ask(Request::Commit),
+        Err(error) if is_dead(&error) => ask_apart(mount, &Request::Commit),
         stored => stored,
     }
 }
@@ -99,7 +109,7 @@ fn await_exit(client: &mut Client, mount: &table::Mount, unstored: Unstored) -> 
             (Ok(Response::Holding(cause)), Unstored::Keep) => return Err(Error::io(cause)),
             (Ok(Response::Holding(_)), Unstored::Discard) => {
                 // The daemon may end before it answers. The first connection tells how it ended.
-                let _ = Client::connect(mount).and_then(|mut second| second.ask(&Request::Order(Order::Discard)));
+                ask_apart(mount, &Request::Order(Order::Discard)).tolerate("ordering the daemon to stop");
             }
             (Ok(_), _) => {}
             (Err(error), Unstored::Discard) if !is_dead(&error) => {

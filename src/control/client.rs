@@ -1,10 +1,11 @@
 //! The commands' end of the control socket.
 
+use super::find::find_mount_holding;
 use super::message::{Request, Response, Status};
 use super::wire::{address, receive, send};
-use crate::base::error::{Error, Kind, Result};
+use crate::base::error::{Error, Kind, Result, Tolerate};
+use crate::base::sys;
 use crate::base::text::{quoted, shown};
-use crate::base::{expand, sys};
 use crate::fuse::table::{self, Mount};
 use std::io::{BufRead, BufReader};
 use std::os::unix::net::UnixStream;
@@ -12,39 +13,6 @@ use std::path::Path;
 use std::time::Duration;
 
 pub(crate) struct Client(BufReader<UnixStream>);
-
-/// The mount at exactly this path. For a path inside one, the error names the mountpoint.
-pub(crate) fn find_mount(mountpoint: &Path) -> Result<Mount> {
-    let mountpoint = expand::home(mountpoint);
-    if let Some(mount) = table::at(&mountpoint) {
-        return Ok(mount);
-    }
-    let mount = table::holding(&mountpoint).ok_or_else(|| not_mounted(&mountpoint))?;
-    Err(Error::refused(format!(
-        "{} is not a mountpoint, but lies inside the pool at {}; name that, from outside the pool",
-        shown(&mountpoint),
-        shown(&mount.point)
-    )))
-}
-
-/// The mount that a path is at or inside.
-pub(crate) fn find_mount_holding(path: &Path) -> Result<Mount> {
-    let path = expand::home(path);
-    table::holding(&path).ok_or_else(|| not_mounted(&path))
-}
-
-fn not_mounted(path: &Path) -> Error {
-    let points: Vec<_> = table::all().iter().map(|mount| shown(&mount.point)).collect();
-    let mounted = match &points[..] {
-        [] => "no pool is mounted".to_owned(),
-        [point] => format!("a pool is mounted at {point}"),
-        _ => format!("pools are mounted at {}", points.join(", ")),
-    };
-    match path.metadata() {
-        Ok(_) => Error::refused(format!("{} is not a batchfs mountpoint, nor inside one; {mounted}", shown(path))),
-        Err(error) => Error::refused(format!("{}: {error}; {mounted}", shown(path))),
-    }
-}
 
 /// Whether an error of [`Client::connect`] means that the daemon is dead.
 pub(crate) fn is_dead(error: &Error) -> bool {
@@ -65,7 +33,7 @@ impl Client {
             ));
         }
         let stream = UnixStream::connect_addr(&address(&mount.source)?)
-            .ok()
+            .tolerate("connecting to the daemon")
             .filter(|stream| sys::peer_user(stream).is_ok_and(|user| user == mount.owner));
         if let Some(stream) = stream {
             return Ok(Self(BufReader::new(stream)));
@@ -85,28 +53,39 @@ impl Client {
     /// Reaches a daemon of this user by its socket's name, which outlasts its mount. One that is
     /// silent for `patience` counts as dead.
     pub(crate) fn to_socket(name: &str, patience: Duration) -> Option<Self> {
-        let stream = UnixStream::connect_addr(&address(name).ok()?).ok()?;
-        stream.set_read_timeout(Some(patience)).ok()?;
-        (sys::peer_user(&stream).ok()? == sys::user()).then(|| Self(BufReader::new(stream)))
+        let connect = || -> std::io::Result<UnixStream> {
+            let stream = UnixStream::connect_addr(&address(name)?)?;
+            stream.set_read_timeout(Some(patience))?;
+            Ok(stream)
+        };
+        let stream = connect().tolerate("connecting to an earlier daemon")?;
+        let peer = sys::peer_user(&stream).tolerate("asking who listens")?;
+        (peer == sys::user()).then(|| Self(BufReader::new(stream)))
     }
 
     /// Whether the daemon says anything within `limit`.
     pub(crate) fn speaks_within(&mut self, limit: Duration) -> bool {
-        let spoke = self.0.get_ref().set_read_timeout(Some(limit)).is_ok() && self.0.fill_buf().is_ok();
-        self.0.get_ref().set_read_timeout(None).is_ok() && spoke
+        self.await_speech(limit).tolerate("waiting for the daemon to speak").is_some()
+    }
+
+    fn await_speech(&mut self, limit: Duration) -> std::io::Result<()> {
+        self.0.get_ref().set_read_timeout(Some(limit))?;
+        let heard = self.0.fill_buf().map(drop);
+        self.0.get_ref().set_read_timeout(None)?;
+        heard
     }
 
     pub(crate) fn ask(&mut self, request: &Request) -> Result<Response> {
         // A daemon that refuses the connection has said why before it closed it.
-        let _ = send(self.0.get_ref(), request);
+        send(self.0.get_ref(), request).tolerate("sending a request");
         self.next_response()
     }
 
     pub(crate) fn next_response(&mut self) -> Result<Response> {
-        match receive(&mut self.0) {
-            Ok(Response::Refused(cause)) => Err(Error::refused(cause)),
-            Ok(response) => Ok(response),
-            Err(_) => Err(Error::new(
+        match receive(&mut self.0).tolerate("reading the daemon's answer") {
+            Some(Response::Refused(cause)) => Err(Error::refused(cause)),
+            Some(response) => Ok(response),
+            None => Err(Error::new(
                 Kind::DaemonGone,
                 "the pool was unmounted, or its daemon died; a job under way resumes at the next mount",
             )),

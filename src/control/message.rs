@@ -1,10 +1,13 @@
 //! What the commands and the daemon say to each other.
 
 use super::order::Order;
+use crate::base::text::printable;
 use crate::fs::maintenance::jobs::{Outcome, Progress, Ticket};
 use crate::fs::report::{Location, Report};
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
@@ -58,6 +61,52 @@ pub(crate) enum Request {
     /// Answered at once, when the last mount is gone, and when the daemon has let go of the disks.
     AwaitExit,
     Order(Order),
+}
+
+impl Request {
+    /// Whether it only watches the pool or the daemon, and may come many times a second.
+    pub(super) fn is_poll(&self) -> bool {
+        matches!(self, Self::Status | Self::Poll(_) | Self::AwaitExit | Self::Order(Order::ReportHolding))
+    }
+}
+
+/// One line, for the log.
+impl fmt::Display for Request {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let text = |word: &OsString| printable(word.as_bytes());
+        match self {
+            Self::Status => write!(out, "status"),
+            Self::Locate { inode } => write!(out, "locate inode {inode}"),
+            Self::Scrub => write!(out, "scrub"),
+            Self::Add(joining) => {
+                write!(out, "add")?;
+                for disk in joining {
+                    write!(out, " {}", text(&disk.path))?;
+                    if let Some(domain) = &disk.domain {
+                        write!(out, " (domain {})", printable(domain.as_bytes()))?;
+                    }
+                }
+                Ok(())
+            }
+            Self::Replace(old, new) => write!(out, "replace {} with {}", text(&old.typed), text(new)),
+            Self::Remove(disk) => write!(out, "remove {}", text(&disk.typed)),
+            Self::Reshape { code, mds } => {
+                write!(out, "reshape")?;
+                if let Some(code) = code {
+                    write!(out, " --code {}", printable(code.as_bytes()))?;
+                }
+                if let Some(mds) = mds {
+                    write!(out, " --mds {mds}")?;
+                }
+                Ok(())
+            }
+            Self::Preview(request) => write!(out, "preview of {request}"),
+            Self::Poll(_) => write!(out, "poll a job"),
+            Self::Commit => write!(out, "commit"),
+            Self::AwaitExit => write!(out, "await the exit"),
+            Self::Order(order) => order.fmt(out),
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -5,7 +5,9 @@
 //! The messages are private to one release; only the commands' output is kept for good.
 
 mod advice;
+mod changes;
 pub(crate) mod client;
+pub(crate) mod find;
 pub(crate) mod message;
 pub(crate) mod order;
 pub(crate) mod server;

@@ -1,8 +1,12 @@
 //! Requests that concern the daemon and its mount, where the others concern the pool.
 
 use crate::base::error::{Error, Kind, Result};
+use crate::base::text::printable;
+use rustix::mount::MountFlags;
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::OnceLock;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -17,6 +21,25 @@ pub(crate) enum Order {
     CheckRemount(Vec<OsString>),
     /// The kernel's flags for the mount are now these.
     Remounted { flags: libc::c_ulong },
+}
+
+/// One line, for the log.
+impl fmt::Display for Order {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Store => write!(out, "store the latest changes"),
+            Self::Discard => write!(out, "stop, and discard what cannot be stored"),
+            Self::ReportHolding => write!(out, "report changes that cannot be stored"),
+            Self::CheckRemount(lists) => {
+                let lists: Vec<_> = lists.iter().map(|list| printable(list.as_bytes())).collect();
+                write!(out, "check a remount with {}", lists.join(","))
+            }
+            Self::Remounted { flags } => {
+                let is_read_only = MountFlags::from_bits_retain(*flags).contains(MountFlags::RDONLY);
+                write!(out, "finish a remount, {}", if is_read_only { "read-only" } else { "writable" })
+            }
+        }
+    }
 }
 
 type Handler = Box<dyn Fn(Order) -> Result<()> + Send + Sync>;

@@ -1,23 +1,25 @@
 //! The daemon's end of the control socket.
 
 use super::advice;
-use super::message::{DiskName, Joining, Preview, Request, Response, Status};
+use super::changes::Changes;
+use super::message::{Request, Response, Status};
 use super::order::{Order, Orders};
 use super::wire::{address, receive, send};
-use crate::base::error::{Error, Result};
+use crate::base::error::{Result, Tolerate};
 use crate::base::sys;
 use crate::base::text::shown;
-use crate::code::Spec;
-use crate::disk::DiskQueue;
 use crate::fs::{Fs, Ino};
-use crate::pool::paths::{self, Sites};
-use crate::pool::{DiskId, Newcomer, PoolId};
+use crate::pool::PoolId;
+use log::Level;
 use parking_lot::Mutex;
-use std::io::BufReader;
-use std::os::unix::ffi::OsStrExt;
+use std::io::{BufReader, ErrorKind};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// Any local user can connect, and must not be able to fill the log by it.
+const STRANGER_NOTE_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(crate) struct Server {
     fs: Arc<Fs>,
@@ -58,24 +60,59 @@ impl Server {
     }
 
     fn accept(self: Arc<Self>, listener: &UnixListener) {
+        let mut stranger_noted: Option<Instant> = None;
         for stream in listener.incoming() {
-            match stream {
-                Ok(stream) if sys::peer_user(&stream).is_ok_and(|user| user == 0 || user == sys::user()) => {
-                    let server = Arc::clone(&self);
-                    let _ = std::thread::Builder::new().name("control".into()).spawn(move || server.converse(&stream));
+            let Some(stream) = stream.tolerate("accepting a control connection") else {
+                std::thread::sleep(Duration::from_millis(100));
+                continue;
+            };
+            let peer = sys::peer_user(&stream).tolerate("asking who has connected");
+            if peer == Some(0) || peer == Some(sys::user()) {
+                let server = Arc::clone(&self);
+                let thread = std::thread::Builder::new().name("control".into());
+                if let Err(error) = thread.spawn(move || server.converse(&stream)) {
+                    log::warn!("cannot start a thread for a command: {error}");
                 }
-                Ok(stream) => drop(send(&stream, &Response::Refused("permission denied".into()))),
-                Err(_) => std::thread::sleep(std::time::Duration::from_millis(100)),
+                continue;
             }
+            if let Some(user) = peer
+                && stranger_noted.is_none_or(|noted| noted.elapsed() >= STRANGER_NOTE_INTERVAL)
+            {
+                log::info!("command refused: user {user} may not control this pool");
+                stranger_noted = Some(Instant::now());
+            }
+            send(&stream, &Response::Refused("permission denied".into())).tolerate("refusing a connection");
         }
     }
 
     fn converse(&self, stream: &UnixStream) {
         let mut reader = BufReader::new(stream);
-        while let Ok(request) = receive(&mut reader) {
-            let response = self.answer(request, stream).unwrap_or_else(|error| Response::Refused(error.to_string()));
-            if send(stream, &response).is_err() {
+        loop {
+            let request = match receive(&mut reader) {
+                Ok(request) => request,
+                Err(error) if matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset) => return,
+                Err(error) => {
+                    log::info!("command refused: it cannot be read, and may come from another release: {error}");
+                    return;
+                }
+            };
+            let response = self.log_and_answer(request, stream);
+            if send(stream, &response).tolerate("answering a command").is_none() {
                 return;
+            }
+        }
+    }
+
+    /// A command is logged before it is carried out, since it may hang, or end the daemon.
+    fn log_and_answer(&self, request: Request, stream: &UnixStream) -> Response {
+        let level = if request.is_poll() { Level::Trace } else { Level::Info };
+        let command = request.to_string();
+        log::log!(level, "command: {command}");
+        match self.answer(request, stream) {
+            Ok(response) => response,
+            Err(error) => {
+                log::log!(level, "command refused: {command}: {error}");
+                Response::Refused(error.to_string())
             }
         }
     }
@@ -92,11 +129,14 @@ impl Server {
 
     /// Tells those who wait for the exit how it is going.
     pub(crate) fn announce(&self, response: &Response) {
-        self.awaiting_exit.lock().iter().for_each(|stream| drop(send(stream, response)));
+        for stream in self.awaiting_exit.lock().iter() {
+            send(stream, response).tolerate("announcing the exit");
+        }
     }
 
     fn answer(&self, request: Request, stream: &UnixStream) -> Result<Response> {
         let fs = &self.fs;
+        let changes = Changes::new(fs, &self.mountpoint);
         let started = |ticket| Response::Started { ticket, warning: None };
         Ok(match request {
             Request::Status => Response::Status(Box::new(self.status())),
@@ -105,177 +145,26 @@ impl Server {
                 Some(outcome) => Response::Finished(outcome),
                 None => started(fs.start_scrub()?),
             },
-            Request::Add(joining) => self.with_newcomers(&joining, |newcomers| {
-                let members = self.queues_except(None);
-                let ticket = fs.add_disks(newcomers)?;
-                Ok(Response::Started { ticket, warning: shared_devices(newcomers, &members) })
-            })?,
-            Request::Replace(old, path) => {
-                let old = self.member(&old)?;
-                self.with_newcomers(&[Joining { path, domain: None }], |newcomers| {
-                    let members = self.queues_except(Some(old));
-                    let ticket = fs.replace_disk(old, newcomers[0].clone())?;
-                    Ok(Response::Started { ticket, warning: shared_devices(newcomers, &members) })
-                })?
-            }
-            Request::Remove(disk) => started(fs.remove_disk(self.member(&disk)?)?),
-            Request::Reshape { code, mds } => started(fs.reshape(parse_code(code)?.as_ref(), mds)?),
-            Request::Preview(request) => Response::Preview(self.preview(*request)?),
+            Request::Add(joining) => changes.add(&joining)?,
+            Request::Replace(old, path) => changes.replace(&old, path)?,
+            Request::Remove(disk) => started(changes.remove(&disk)?),
+            Request::Reshape { code, mds } => started(changes.reshape(code, mds)?),
+            Request::Preview(request) => Response::Preview(changes.preview(*request)?),
             Request::Poll(ticket) => {
                 fs.outcome(ticket).map_or_else(|| Response::Running(fs.jobs().into_iter().next()), Response::Finished)
             }
-            Request::Commit => fs.sync().map(|()| Response::Done)?,
-            Request::Order(order) => self.orders.carry_out(order).map(|()| Response::Done)?,
+            Request::Commit => {
+                fs.sync()?;
+                Response::Done
+            }
+            Request::Order(order) => {
+                self.orders.carry_out(order)?;
+                Response::Done
+            }
             Request::AwaitExit => {
                 self.awaiting_exit.lock().push(stream.try_clone()?);
                 Response::Done
             }
         })
     }
-
-    fn preview(&self, request: Request) -> Result<Preview> {
-        let mut preview = Preview::default();
-        match request {
-            Request::Add(joining) => {
-                preview.warnings = self.bare_mountpoints(&joining)?;
-                preview.warnings.extend(self.unnamed_domains(&joining));
-            }
-            Request::Replace(old, path) => {
-                self.member(&old)?;
-                preview.warnings = self.bare_mountpoints(&[Joining { path, domain: None }])?;
-            }
-            Request::Reshape { code, mds } => match self.fs.compare_layouts(parse_code(code)?.as_ref(), mds)? {
-                Some(change) => {
-                    preview.figures = vec![format!("Before: {}.", change.before), format!("After:  {}.", change.after)];
-                    preview.warnings = change.before.drawbacks_of(&change.after);
-                }
-                None => preview.figures.push("The pool already has this layout, so it gains nothing.".into()),
-            },
-            _ => {}
-        }
-        Ok(preview)
-    }
-
-    fn bare_mountpoints(&self, joining: &[Joining]) -> Result<Vec<String>> {
-        self.with_newcomers(joining, |newcomers| {
-            self.fs.check_changeable()?;
-            self.fs.pool.check_newcomers(newcomers)?;
-            Ok(Sites::of(&queues_of(newcomers), &self.queues_except(None)).bare_mountpoint_warnings())
-        })
-    }
-
-    /// A warning if these disks make the pool one with both named and unnamed disks, or add to that.
-    fn unnamed_domains(&self, joining: &[Joining]) -> Option<String> {
-        let membership = self.fs.pool.membership();
-        let pool_has_domains = membership.staying().any(|member| member.domain.is_some());
-        let mut unnamed: Vec<_> =
-            joining.iter().filter(|disk| disk.domain.is_none()).map(|disk| Path::new(&disk.path)).collect();
-        if !pool_has_domains {
-            if unnamed.len() == joining.len() {
-                return None;
-            }
-            unnamed.extend(membership.staying().map(|member| Path::new(std::ffi::OsStr::from_bytes(&member.path))));
-        }
-        (!unnamed.is_empty()).then(|| paths::unnamed_domain_warning(&unnamed))
-    }
-
-    /// The disks of the members that stay, and answer.
-    fn queues_except(&self, left_out: Option<DiskId>) -> Vec<Arc<DiskQueue>> {
-        let membership = self.fs.pool.membership();
-        let members = membership.staying().filter(|member| Some(member.id) != left_out);
-        let queues = members.filter_map(|member| Some(self.fs.pool.attached(member.id)?.queue));
-        queues.filter(|queue| queue.condition().readable()).collect()
-    }
-
-    fn member(&self, name: &DiskName) -> Result<DiskId> {
-        let membership = self.fs.pool.membership();
-        let path_of = |bytes: &[u8]| PathBuf::from(std::ffi::OsStr::from_bytes(bytes));
-        let absolute = Path::new(&name.absolute);
-        // A directory that was emptied and taken in again has been two members; the present one is meant.
-        let by_path = membership
-            .members
-            .iter()
-            .filter(|member| path_of(&member.path) == absolute)
-            .max_by_key(|member| member.id)
-            .map(|member| member.id);
-        let by_id = || name.typed.to_str()?.parse().ok().map(DiskId).filter(|&id| membership.member(id).is_some());
-        let by_real_path = || {
-            let real = absolute.canonicalize().ok()?;
-            self.places().into_iter().find(|(_, place)| place.real == real).map(|(id, _)| id)
-        };
-        let unknown = || {
-            Error::refused(format!(
-                "{} is not a disk of this pool; `batchfs status` lists their paths and ids",
-                shown(Path::new(&name.typed))
-            ))
-        };
-        by_path.or_else(by_id).or_else(by_real_path).ok_or_else(unknown)
-    }
-
-    /// Where the members that answer really are.
-    fn places(&self) -> Vec<(DiskId, paths::Place)> {
-        let attached_disks: Vec<_> = self
-            .fs
-            .pool
-            .attached_disks()
-            .into_iter()
-            .filter(|attached| attached.queue.condition().readable())
-            .collect();
-        let places =
-            paths::resolve(&attached_disks.iter().map(|attached| Arc::clone(&attached.queue)).collect::<Vec<_>>());
-        attached_disks.iter().zip(places).filter_map(|(attached, place)| Some((attached.id, place.ok()?))).collect()
-    }
-
-    /// Runs `work` on directories that lie apart from the pool's, and lets go of those it does not admit.
-    fn with_newcomers<T>(&self, joining: &[Joining], work: impl FnOnce(&[Newcomer]) -> Result<T>) -> Result<T> {
-        let pool = &self.fs.pool;
-        // So that a member which was emptied a moment ago is known to be gone.
-        pool.examine(std::time::Duration::from_secs(1));
-        let queues =
-            pool.disk_set.insert_directories(&joining.iter().map(|disk| disk.path.clone().into()).collect::<Vec<_>>());
-        let joined = || {
-            let mut places = paths::resolve(&queues).into_iter().collect::<Result<Vec<_>>>()?;
-            let members = self.places();
-            if let Some(place) = places.iter().find(|place| members.iter().any(|(_, member)| member.real == place.real))
-            {
-                return Err(Error::refused(format!(
-                    "{} is not empty: it is already a disk of this pool",
-                    shown(&place.given)
-                )));
-            }
-            places.extend(members.into_iter().map(|(_, place)| place));
-            paths::check_apart(&places, Some(&self.mountpoint))?;
-            let newcomers: Vec<_> = queues
-                .iter()
-                .zip(joining)
-                .map(|(queue, disk)| Newcomer { queue: Arc::clone(queue), domain: disk.domain.clone() })
-                .collect();
-            work(&newcomers)
-        };
-        let response = joined();
-        let attached_disks = pool.attached_disks();
-        // Directories that were refused, and earlier watchers of those that were taken in.
-        let is_attached =
-            |queue: &Arc<DiskQueue>| attached_disks.iter().any(|attached| Arc::ptr_eq(&attached.queue, queue));
-        let is_spent = |queue: &&Arc<DiskQueue>| {
-            !is_attached(queue)
-                && queues.iter().any(|new| Arc::ptr_eq(new, queue) || (new.path == queue.path && is_attached(new)))
-        };
-        pool.disk_set.queues().iter().filter(is_spent).for_each(|queue| pool.eject(queue));
-        response
-    }
-}
-
-fn parse_code(code: Option<String>) -> Result<Option<Spec>> {
-    code.map(|code| code.parse::<Spec>()).transpose().map_err(|error| Error::refused(error.to_string()))
-}
-
-fn queues_of(newcomers: &[Newcomer]) -> Vec<Arc<DiskQueue>> {
-    newcomers.iter().map(|newcomer| Arc::clone(&newcomer.queue)).collect()
-}
-
-/// One warning a line.
-fn shared_devices(newcomers: &[Newcomer], members: &[Arc<DiskQueue>]) -> Option<String> {
-    let warnings = Sites::of(&queues_of(newcomers), members).shared_device_warnings();
-    (!warnings.is_empty()).then(|| warnings.join("\n"))
 }

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 const SIZE: usize = 640 * KIB;
 const RACE_TIME: Duration = Duration::from_secs(4);
 
-/// The kernel's older asynchronous interface, which libaio wraps.
+/// The kernel's older asynchronous interface, which libaio wraps and rustix lacks.
 struct Aio(u64);
 
 impl Aio {

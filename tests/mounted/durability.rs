@@ -6,6 +6,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 
 /// Writes at offset 0 through the kernel's asynchronous interface, and returns the result.
+/// rustix lacks that interface.
 fn write_asynchronously(file: &File, bytes: &[u8]) -> i64 {
     const PWRITE: u64 = 1;
     // `struct iocb` as eight words: the opcode and descriptor, the buffer, and its length.

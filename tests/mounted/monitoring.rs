@@ -84,8 +84,16 @@ fn metrics_are_prometheus_text_and_agree_with_status() {
             let matching = metrics.iter().filter(|(series, _)| series.starts_with(prefix));
             matching.map(|(_, value)| value).sum()
         };
-        let reads: usize = status["reads"].as_object().unwrap().values().map(number).sum();
-        assert!(number(&status["reads"]["direct"]) > 0 && reads > number(&status["reads"]["direct"]));
+        // A hedge is a second attempt at a read, not a way that serves one, so it has a metric of its own.
+        let mut ways = status["reads"].as_object().unwrap().clone();
+        let hedged = number(&ways.remove("hedged").unwrap());
+        assert_eq!(sum("batchfs_hedged_reads_total"), hedged as f64, "{text}");
+        for (way, reads) in &ways {
+            let series = format!("batchfs_reads_total{{pool={},way=\"{way}\"}}", status["pool"]);
+            assert_eq!(metrics.get(series.as_str()), Some(&(number(reads) as f64)), "{series} in {text}");
+        }
+        let (reads, direct): (usize, _) = (ways.values().map(number).sum(), number(&ways["direct"]));
+        assert!(direct > 0 && reads > direct);
         assert_eq!(sum("batchfs_reads_total"), reads as f64, "{text}");
         assert_eq!(sum("batchfs_tolerance"), 1.0, "{text}");
     });
@@ -106,6 +114,47 @@ fn a_background_daemon_logs_a_lost_disk_without_flooding() {
         assert!(text.starts_with("an earlier line\n"), "{text}");
         assert!(text.contains(pool.disks[2].to_str().unwrap()), "{text}");
         assert!(text.lines().count() < 30, "{text}");
+    });
+}
+
+#[test]
+fn commands_and_their_refusals_are_logged_but_polls_are_not() {
+    sandbox(|| {
+        let (pool, log) = (Pool::created(6, &[]), scratch("daemon.log"));
+        pool.mount_with(&format!("log={}", log.display()));
+        pool.status();
+        pool.command("scrub").succeeds();
+        pool.command("remove").arg("/no\ndisk").is_refused();
+
+        let text = fs::read_to_string(log).unwrap();
+        let commands: Vec<_> = text.lines().filter_map(|line| Some(line.split_once(" note: command")?.1)).collect();
+        assert_eq!(commands.len(), 3, "{text}");
+        assert_eq!(commands[..2], [": scrub", r": remove /no\x0adisk"], "{text}");
+        assert!(commands[2].starts_with(r" refused: remove /no\x0adisk: /no\x0adisk is not a disk"), "{text}");
+    });
+}
+
+#[test]
+fn log_level_chooses_the_lines_unless_the_environment_does() {
+    sandbox(|| {
+        let pool = Pool::created(6, &[]);
+        let log_with = |level: &str, filter: Option<&str>| {
+            let log = scratch("daemon.log");
+            fs::write(&log, "").unwrap();
+            let mut mount = batchfs("mount");
+            mount.args(["-o", &format!("log={},log_level={level}", log.display())]);
+            match filter {
+                Some(filter) => mount.env("BATCHFS_LOG", filter),
+                None => mount.env_remove("BATCHFS_LOG"),
+            };
+            mount.args(&pool.disks).arg(&pool.mountpoint).succeeds();
+            pool.unmount();
+            fs::read_to_string(log).unwrap()
+        };
+        assert_eq!(log_with("error", None), "");
+        for text in [log_with("info", None), log_with("error", Some("batchfs=info"))] {
+            assert!(text.contains(" note: ") && !text.contains(" debug: "), "{text}");
+        }
     });
 }
 

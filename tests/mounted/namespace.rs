@@ -134,6 +134,7 @@ struct Handle {
     bytes: [u8; 128],
 }
 
+// rustix lacks both of these system calls.
 impl Handle {
     fn of(path: &Path) -> Self {
         let path = CString::new(path.as_os_str().as_bytes()).unwrap();
