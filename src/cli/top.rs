@@ -1,7 +1,7 @@
 //! `batchfs top`: the disks and the scheduler, live.
 
 use super::status::describe_job;
-use crate::base::error::{Error, Result};
+use crate::base::error::{Error, Result, Tolerate};
 use crate::base::text::size;
 use crate::control::client::Client;
 use crate::control::message::Status;
@@ -12,6 +12,7 @@ use ratatui::style::{Color, Stylize};
 use ratatui::text::Line;
 use ratatui::widgets::{Cell, LineGauge, Paragraph, Row, Table};
 use ratatui::{DefaultTerminal, Frame};
+use rustix::termios::{self, OptionalActions, Termios};
 use std::io::IsTerminal;
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -33,9 +34,20 @@ pub(super) fn run(mountpoint: &Path) -> Result<()> {
             "top needs a terminal; `batchfs status --json` and `batchfs metrics` print the same figures",
         ));
     }
+    let settings = termios::tcgetattr(std::io::stdout()).map_err(std::io::Error::from)?;
     let outcome = watch(&mut ratatui::try_init()?, &mut client);
     ratatui::restore();
+    restore_exactly(settings).tolerate("restoring the terminal's settings");
     outcome
+}
+
+/// Most terminals have no input speed of their own, and follow the output speed. With `use-libc`,
+/// rustix gives them one whenever it writes their settings, unless that speed is given as zero.
+fn restore_exactly(mut settings: Termios) -> rustix::io::Result<()> {
+    if settings.control_modes.bits() & libc::CIBAUD == 0 {
+        settings.set_input_speed(0)?;
+    }
+    termios::tcsetattr(std::io::stdout(), OptionalActions::Now, &settings)
 }
 
 fn watch(terminal: &mut DefaultTerminal, client: &mut Client) -> Result<()> {
