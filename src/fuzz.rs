@@ -3,10 +3,10 @@
 //! `fuzz/` disks them by coverage; the test below disks them with damaged samples. Checksums are
 //! stepped over where there are any, or no input would reach the parser behind them.
 
+use crate::catalog::records::{Counters, ExtentRecord, Inode, Link, Named, SettingsRecord};
 use crate::code::{Code, Layout, Spec};
 use crate::disk::frame::{Salt, Span};
 use crate::fs::acl::Acl;
-use crate::fs::schema::{Config, Counters, ExtentRecord, Inode, Link, Named};
 use crate::meta::journal::{JournalId, Record};
 use crate::meta::node::Node;
 use crate::pool::label::Label;
@@ -61,7 +61,7 @@ pub fn record(bytes: &[u8]) {
         LazyLock::new(|| Shape::new(LayoutId(0), Layout::choose(None, None, 4).expect("4 disks have a default")));
     let _ = postcard::from_bytes::<Inode>(bytes).map(|inode| std::time::SystemTime::from(inode.mtime));
     let _ = postcard::from_bytes::<(Named<Link>, ExtentRecord)>(bytes);
-    let _ = postcard::from_bytes::<(Config, Counters)>(bytes);
+    let _ = postcard::from_bytes::<(SettingsRecord, Counters)>(bytes);
     let _ = postcard::from_bytes::<Totals>(bytes);
     let _ = Acl::parse(bytes.to_vec());
     let record = postcard::from_bytes::<SegmentRecord>(bytes).ok();

@@ -16,7 +16,19 @@ mod pool;
 
 mod meta;
 
+mod catalog;
+
+mod storage;
+
+mod reclaim;
+
 mod fs;
+
+mod maintenance;
+
+mod report;
+
+mod volume;
 
 mod fuse;
 

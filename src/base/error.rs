@@ -133,3 +133,8 @@ impl<T, E: fmt::Display> Tolerate<T> for Result<T, E> {
 pub(crate) fn encode<T: serde::Serialize + ?Sized>(record: &T) -> Vec<u8> {
     postcard::to_stdvec(record).expect("records hold only types that postcard can encode")
 }
+
+/// The ordinary refusal of a POSIX call.
+pub(crate) fn fail<T>(errno: i32) -> Result<T> {
+    Err(Error::posix(errno))
+}

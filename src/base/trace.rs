@@ -17,7 +17,6 @@ pub(crate) struct Context {
 }
 
 impl Context {
-    #[cfg_attr(not(test), allow(dead_code))]
     pub(crate) fn new(request: u64, operation: &'static str, inode: u64) -> Self {
         Self { request, operation, inode }
     }

@@ -11,7 +11,7 @@ use crate::code::Spec;
 use crate::control::client::{Client, is_dead, unexpected};
 use crate::control::message::{DiskName, Preview, Request, Response};
 use crate::daemon::logging::complain;
-use crate::fs::maintenance::jobs::{self, Ticket};
+use crate::maintenance::{self as jobs, Ticket};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;

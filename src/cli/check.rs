@@ -23,23 +23,23 @@ pub(super) struct Args {
 pub(super) fn run(args: &Args) -> Outcome {
     let list = if args.takeover { "ro,takeover" } else { "ro" };
     let options = Options::parse(&[list.into()], Unknown::Refuse)?;
-    let fs = open(&Source::of_paths(&args.directories)?, None, &options)?;
+    let volume = open(&Source::of_paths(&args.directories)?, None, &options)?;
     let bar = progress_bar().with_prefix("check");
-    let verdict = fs.check(|done, total| {
+    let verdict = volume.check(|done, total| {
         bar.set_length(total);
         bar.set_position(done);
     });
     drop(bar);
-    fs.close()?;
+    volume.close()?;
 
     say(format_args!(
         "Checked {} and {} of data.",
         count(verdict.inodes as usize, "inode"),
         size(verdict.checked_bytes)
     ))?;
-    let absent = !fs.pool.absentees().is_empty();
+    let absent = !volume.pool.members.absentees().is_empty();
     if absent {
-        say(format_args!("{}.", fs.pool.describe_absentees()))?;
+        say(format_args!("{}.", volume.pool.members.describe_absentees()))?;
     }
     let repairable = verdict.bad_shards + verdict.bad_copies > 0;
     if repairable {

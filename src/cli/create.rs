@@ -9,10 +9,11 @@ use crate::code::{Layout, Spec};
 use crate::control::message::Joining;
 use crate::daemon::options::DISK_TIMEOUT;
 use crate::disk::DiskSet;
-use crate::fs::{BLOCK_DEFAULT, Blueprint, Fs};
+use crate::pool::Settings;
 use crate::pool::outlook::{domain_tolerance, flags};
 use crate::pool::paths::{self, Sites};
 use crate::pool::{self, Newcomer, Placement, Pool};
+use crate::volume::{BLOCK_DEFAULT, Volume};
 use std::collections::BTreeMap;
 use std::path::Path;
 
@@ -80,15 +81,13 @@ pub(super) fn run(args: &Args) -> Result<()> {
         .map(|(queue, disk)| Newcomer { queue, domain: disk.domain.clone() })
         .collect();
     let pool = Pool::create(disk_set, &newcomers)?;
-    let fs = Fs::create(
-        &pool,
-        Blueprint { layout: layout.clone(), placement, block: args.block_size.unwrap_or(BLOCK_DEFAULT) },
-    )?;
-    let report = fs.report();
+    let volume =
+        Volume::create(&pool, Settings::first(layout.clone(), placement, args.block_size.unwrap_or(BLOCK_DEFAULT)))?;
+    let report = volume.report();
     let narrower = roomier_layout(&pool, &layout, placement, &domain_sizes);
     // Only now is it known which remote directories share a filesystem.
     let shared_devices = Sites::of(&queues, &[]).shared_device_warnings();
-    fs.close()?;
+    volume.close()?;
 
     for warning in shared_devices {
         log::warn!("{warning}");
@@ -163,14 +162,14 @@ fn describe(layout: &Layout) -> String {
 /// The narrower default that holds the most, if that is clearly more. One that survives as many
 /// losses is preferred to a larger one that does not.
 fn roomier_layout(pool: &Pool, chosen: &Layout, placement: Placement, domain_sizes: &[usize]) -> Option<(Layout, u64)> {
-    let membership = pool.membership();
-    let present = pool.capacity_for(&membership, chosen, placement);
+    let membership = pool.members.membership();
+    let present = pool.capacity.capacity_for(&membership, chosen, placement);
     let per_byte = |layout: &Layout| layout.code.blocks() as f64 / layout.code.data_blocks() as f64;
     let candidates = (2..chosen.width.min(50)).filter_map(|width| Layout::choose(None, None, width).ok());
     let must_survive_a_domain = domain_tolerance(chosen, domain_sizes) > 0;
     let sized = candidates
         .filter(|layout| !must_survive_a_domain || domain_tolerance(layout, domain_sizes) > 0)
-        .map(|layout| (pool.capacity_for(&membership, &layout, placement), layout));
+        .map(|layout| (pool.capacity.capacity_for(&membership, &layout, placement), layout));
     // A code with a better rate holds more on any disks. That is not what is meant here.
     let gains = |(bytes, layout): &(u64, Layout)| {
         *bytes > present + present / 10 && *bytes as f64 * per_byte(layout) > 1.1 * present as f64 * per_byte(chosen)

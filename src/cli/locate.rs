@@ -5,8 +5,8 @@ use crate::base::error::{Error, Result};
 use crate::base::text::{shown, size};
 use crate::control::client::{Client, unexpected};
 use crate::control::message::{Request, Response};
-use crate::fs::report::Location;
 use crate::fuse::table;
+use crate::report::Location;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 

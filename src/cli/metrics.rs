@@ -4,7 +4,7 @@ use super::output::print;
 use crate::base::error::Result;
 use crate::control::client::Client;
 use crate::control::message::Status;
-use crate::fs::report::{DiskReport, Health};
+use crate::report::{DiskReport, Health};
 use std::path::Path;
 
 type Labels = Vec<(&'static str, String)>;

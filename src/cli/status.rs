@@ -5,8 +5,8 @@ use super::output::{json, print, table};
 use crate::base::text::{count, duration, size};
 use crate::control::client::Client;
 use crate::control::message::Status;
-use crate::fs::maintenance::jobs::Progress;
-use crate::fs::report::{DiskReport, Health, LayoutReport};
+use crate::maintenance::Progress;
+use crate::report::{DiskReport, Health, LayoutReport};
 use std::path::PathBuf;
 use std::process::ExitCode;
 

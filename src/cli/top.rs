@@ -5,7 +5,7 @@ use crate::base::error::{Error, Result, Tolerate};
 use crate::base::text::size;
 use crate::control::client::Client;
 use crate::control::message::Status;
-use crate::fs::report::DiskReport;
+use crate::report::DiskReport;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use ratatui::layout::{Constraint, Layout};
 use ratatui::style::{Color, Stylize};

@@ -1,7 +1,7 @@
 //! What an administrator should do next. No command is advised that the pool would refuse.
 
 use crate::base::text::quoted;
-use crate::fs::report::{DiskReport, Health, Report};
+use crate::report::{DiskReport, Health, Report};
 
 const DISKS_ADVISED_MAX: usize = 8;
 

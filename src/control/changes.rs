@@ -5,17 +5,17 @@ use crate::base::error::{Error, Result, Tolerate};
 use crate::base::text::shown;
 use crate::code::Spec;
 use crate::disk::DiskQueue;
-use crate::fs::Fs;
-use crate::fs::maintenance::jobs::Ticket;
+use crate::maintenance::Ticket;
 use crate::pool::paths::{self, Sites};
 use crate::pool::{DiskId, Newcomer};
+use crate::volume::Volume;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub(super) struct Changes<'a> {
-    fs: &'a Arc<Fs>,
+    volume: &'a Arc<Volume>,
     mountpoint: &'a Path,
 }
 
@@ -25,14 +25,14 @@ struct MemberPlace {
 }
 
 impl<'a> Changes<'a> {
-    pub(super) fn new(fs: &'a Arc<Fs>, mountpoint: &'a Path) -> Self {
-        Self { fs, mountpoint }
+    pub(super) fn new(volume: &'a Arc<Volume>, mountpoint: &'a Path) -> Self {
+        Self { volume, mountpoint }
     }
 
     pub(super) fn add(&self, joining: &[Joining]) -> Result<Response> {
         self.with_newcomers(joining, |newcomers| {
             let members = self.queues_except(None);
-            let ticket = self.fs.add_disks(newcomers)?;
+            let ticket = self.volume.maintenance.admin.add_disks(newcomers)?;
             Ok(Response::Started { ticket, warning: shared_devices(newcomers, &members) })
         })
     }
@@ -41,17 +41,17 @@ impl<'a> Changes<'a> {
         let old = self.member(old)?;
         self.with_newcomers(&[Joining { path, domain: None }], |newcomers| {
             let members = self.queues_except(Some(old));
-            let ticket = self.fs.replace_disk(old, newcomers[0].clone())?;
+            let ticket = self.volume.maintenance.admin.replace_disk(old, newcomers[0].clone())?;
             Ok(Response::Started { ticket, warning: shared_devices(newcomers, &members) })
         })
     }
 
     pub(super) fn remove(&self, disk: &DiskName) -> Result<Ticket> {
-        self.fs.remove_disk(self.member(disk)?)
+        self.volume.maintenance.admin.remove_disk(self.member(disk)?)
     }
 
     pub(super) fn reshape(&self, code: Option<String>, mds: Option<usize>) -> Result<Ticket> {
-        self.fs.reshape(parse_code(code)?.as_ref(), mds)
+        self.volume.maintenance.admin.reshape(parse_code(code)?.as_ref(), mds)
     }
 
     pub(super) fn preview(&self, request: Request) -> Result<Preview> {
@@ -65,13 +65,16 @@ impl<'a> Changes<'a> {
                 self.member(&old)?;
                 preview.warnings = self.bare_mountpoints(&[Joining { path, domain: None }])?;
             }
-            Request::Reshape { code, mds } => match self.fs.compare_layouts(parse_code(code)?.as_ref(), mds)? {
-                Some(change) => {
-                    preview.figures = vec![format!("Before: {}.", change.before), format!("After:  {}.", change.after)];
-                    preview.warnings = change.before.drawbacks_of(&change.after);
+            Request::Reshape { code, mds } => {
+                match self.volume.maintenance.admin.compare_layouts(parse_code(code)?.as_ref(), mds)? {
+                    Some(change) => {
+                        preview.figures =
+                            vec![format!("Before: {}.", change.before), format!("After:  {}.", change.after)];
+                        preview.warnings = change.before.drawbacks_of(&change.after);
+                    }
+                    None => preview.figures.push("The pool already has this layout, so it gains nothing.".into()),
                 }
-                None => preview.figures.push("The pool already has this layout, so it gains nothing.".into()),
-            },
+            }
             _ => {}
         }
         Ok(preview)
@@ -79,15 +82,15 @@ impl<'a> Changes<'a> {
 
     fn bare_mountpoints(&self, joining: &[Joining]) -> Result<Vec<String>> {
         self.with_newcomers(joining, |newcomers| {
-            self.fs.check_changeable()?;
-            self.fs.pool.check_newcomers(newcomers)?;
+            self.volume.maintenance.admin.check_changeable()?;
+            self.volume.pool.joining.check_newcomers(newcomers)?;
             Ok(Sites::of(&queues_of(newcomers), &self.queues_except(None)).bare_mountpoint_warnings())
         })
     }
 
     /// A warning if these disks make the pool one with both named and unnamed disks, or add to that.
     fn unnamed_domains(&self, joining: &[Joining]) -> Option<String> {
-        let membership = self.fs.pool.membership();
+        let membership = self.volume.pool.members.membership();
         let pool_has_domains = membership.staying().any(|member| member.domain.is_some());
         let mut unnamed: Vec<_> =
             joining.iter().filter(|disk| disk.domain.is_none()).map(|disk| Path::new(&disk.path)).collect();
@@ -102,14 +105,14 @@ impl<'a> Changes<'a> {
 
     /// The disks of the members that stay, and answer.
     fn queues_except(&self, left_out: Option<DiskId>) -> Vec<Arc<DiskQueue>> {
-        let membership = self.fs.pool.membership();
+        let membership = self.volume.pool.members.membership();
         let members = membership.staying().filter(|member| Some(member.id) != left_out);
-        let queues = members.filter_map(|member| Some(self.fs.pool.attached(member.id)?.queue));
+        let queues = members.filter_map(|member| Some(self.volume.pool.members.attached(member.id)?.queue));
         queues.filter(|queue| queue.condition().readable()).collect()
     }
 
     fn member(&self, name: &DiskName) -> Result<DiskId> {
-        let membership = self.fs.pool.membership();
+        let membership = self.volume.pool.members.membership();
         let path_of = |bytes: &[u8]| PathBuf::from(std::ffi::OsStr::from_bytes(bytes));
         let absolute = Path::new(&name.absolute);
         // A directory that was emptied and taken in again has been two members; the present one is meant.
@@ -136,8 +139,9 @@ impl<'a> Changes<'a> {
     /// Where the members that answer really are.
     fn places(&self) -> Vec<MemberPlace> {
         let attached_disks: Vec<_> = self
-            .fs
+            .volume
             .pool
+            .members
             .attached_disks()
             .into_iter()
             .filter(|attached| attached.queue.condition().readable())
@@ -155,9 +159,9 @@ impl<'a> Changes<'a> {
 
     /// Runs `work` on directories that lie apart from the pool's, and lets go of those it does not admit.
     fn with_newcomers<T>(&self, joining: &[Joining], work: impl FnOnce(&[Newcomer]) -> Result<T>) -> Result<T> {
-        let pool = &self.fs.pool;
+        let pool = &self.volume.pool;
         // So that a member which was emptied a moment ago is known to be gone.
-        pool.examine(std::time::Duration::from_secs(1));
+        pool.monitor.examine(std::time::Duration::from_secs(1));
         let queues =
             pool.disk_set.insert_directories(&joining.iter().map(|disk| disk.path.clone().into()).collect::<Vec<_>>());
         let joined = || {
@@ -181,7 +185,7 @@ impl<'a> Changes<'a> {
             work(&newcomers)
         };
         let response = joined();
-        let attached_disks = pool.attached_disks();
+        let attached_disks = pool.members.attached_disks();
         // Directories that were refused, and earlier watchers of those that were taken in.
         let is_attached =
             |queue: &Arc<DiskQueue>| attached_disks.iter().any(|attached| Arc::ptr_eq(&attached.queue, queue));
@@ -190,7 +194,7 @@ impl<'a> Changes<'a> {
                 && queues.iter().any(|new| Arc::ptr_eq(new, queue) || (new.path == queue.path && is_attached(new)))
         };
         for queue in pool.disk_set.queues().iter().filter(is_spent) {
-            pool.eject(queue);
+            pool.joining.eject(queue);
         }
         response
     }

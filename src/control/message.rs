@@ -2,8 +2,8 @@
 
 use super::order::Order;
 use crate::base::text::printable;
-use crate::fs::maintenance::jobs::{Outcome, Progress, Ticket};
-use crate::fs::report::{Location, Report};
+use crate::maintenance::{Outcome, Progress, Ticket};
+use crate::report::{Location, Report};
 use serde::{Deserialize, Serialize};
 use std::ffi::OsString;
 use std::fmt;

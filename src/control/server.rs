@@ -8,8 +8,9 @@ use super::wire::{address, receive, send};
 use crate::base::error::{Result, Tolerate};
 use crate::base::sys;
 use crate::base::text::shown;
-use crate::fs::{Fs, Ino};
+use crate::fs::Ino;
 use crate::pool::PoolId;
+use crate::volume::Volume;
 use log::Level;
 use parking_lot::Mutex;
 use std::io::{BufReader, ErrorKind};
@@ -22,7 +23,7 @@ use std::time::{Duration, Instant};
 const STRANGER_NOTE_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(crate) struct Server {
-    fs: Arc<Fs>,
+    volume: Arc<Volume>,
     mountpoint: PathBuf,
     source: String,
     awaiting_exit: Mutex<Vec<UnixStream>>,
@@ -35,11 +36,11 @@ pub(crate) fn source_prefix(pool: PoolId) -> String {
 }
 
 impl Server {
-    pub(crate) fn start(fs: &Arc<Fs>, mountpoint: &Path) -> Result<Arc<Self>> {
-        let source = format!("{}{:08x}", source_prefix(fs.pool.id), fastrand::u32(..));
+    pub(crate) fn start(volume: &Arc<Volume>, mountpoint: &Path) -> Result<Arc<Self>> {
+        let source = format!("{}{:08x}", source_prefix(volume.pool.id), fastrand::u32(..));
         let listener = UnixListener::bind_addr(&address(&source)?)?;
         let server = Arc::new(Self {
-            fs: Arc::clone(fs),
+            volume: Arc::clone(volume),
             mountpoint: mountpoint.to_owned(),
             source,
             awaiting_exit: Mutex::default(),
@@ -118,8 +119,8 @@ impl Server {
     }
 
     pub(crate) fn status(&self) -> Status {
-        let (report, mountpoint) = (self.fs.report(), shown(&self.mountpoint));
-        let advice = if self.fs.pool.is_fenced() {
+        let (report, mountpoint) = (self.volume.report(), shown(&self.mountpoint));
+        let advice = if self.volume.pool.tenancy.is_fenced() {
             advice::after_takeover(&mountpoint)
         } else {
             advice::for_report(&report, &mountpoint)
@@ -135,26 +136,27 @@ impl Server {
     }
 
     fn answer(&self, request: Request, stream: &UnixStream) -> Result<Response> {
-        let fs = &self.fs;
-        let changes = Changes::new(fs, &self.mountpoint);
+        let volume = &self.volume;
+        let changes = Changes::new(volume, &self.mountpoint);
         let started = |ticket| Response::Started { ticket, warning: None };
         Ok(match request {
             Request::Status => Response::Status(Box::new(self.status())),
-            Request::Locate { inode } => Response::Locations(fs.locate(Ino(inode))?),
-            Request::Scrub => match fs.scrub_without_writing() {
+            Request::Locate { inode } => Response::Locations(volume.locator.locate(Ino(inode))?),
+            Request::Scrub => match volume.maintenance.checker.scrub_without_writing() {
                 Some(outcome) => Response::Finished(outcome),
-                None => started(fs.start_scrub()?),
+                None => started(volume.maintenance.admin.start_scrub()?),
             },
             Request::Add(joining) => changes.add(&joining)?,
             Request::Replace(old, path) => changes.replace(&old, path)?,
             Request::Remove(disk) => started(changes.remove(&disk)?),
             Request::Reshape { code, mds } => started(changes.reshape(code, mds)?),
             Request::Preview(request) => Response::Preview(changes.preview(*request)?),
-            Request::Poll(ticket) => {
-                fs.outcome(ticket).map_or_else(|| Response::Running(fs.jobs().into_iter().next()), Response::Finished)
-            }
+            Request::Poll(ticket) => volume.maintenance.jobs.outcome(ticket).map_or_else(
+                || Response::Running(volume.maintenance.jobs.list().into_iter().next()),
+                Response::Finished,
+            ),
             Request::Commit => {
-                fs.sync()?;
+                volume.fs.sync()?;
                 Response::Done
             }
             Request::Order(order) => {

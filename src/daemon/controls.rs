@@ -3,8 +3,8 @@
 use super::options::Options;
 use crate::base::error::{Error, Result, Tolerate};
 use crate::control::order::Order;
-use crate::fs::Fs;
 use crate::fuse;
+use crate::volume::Volume;
 use crossbeam::channel::Sender;
 use parking_lot::Mutex;
 use rustix::mount::MountFlags;
@@ -18,7 +18,7 @@ pub(super) enum Event {
 
 /// What the control socket's threads need of the daemon.
 pub(super) struct Controls {
-    fs: Arc<Fs>,
+    volume: Arc<Volume>,
     events: Sender<Event>,
     /// Why the daemon stays though it is unmounted.
     holding: Mutex<Option<String>>,
@@ -27,9 +27,14 @@ pub(super) struct Controls {
 }
 
 impl Controls {
-    pub(super) fn new(fs: &Arc<Fs>, events: Sender<Event>, options: &Options, flags: &Arc<fuse::Flags>) -> Self {
+    pub(super) fn new(
+        volume: &Arc<Volume>,
+        events: Sender<Event>,
+        options: &Options,
+        flags: &Arc<fuse::Flags>,
+    ) -> Self {
         Self {
-            fs: Arc::clone(fs),
+            volume: Arc::clone(volume),
             events,
             holding: Mutex::default(),
             options: options.clone(),
@@ -43,7 +48,7 @@ impl Controls {
 
     pub(super) fn obey(&self, order: Order) -> Result<()> {
         match order {
-            Order::Store => self.fs.store_users_changes(),
+            Order::Store => self.volume.store_users_changes(),
             Order::Discard => {
                 self.events.send(Event::Stop).tolerate("passing on the order to stop");
                 Ok(())

@@ -5,7 +5,7 @@ use super::launcher::Launcher;
 use crate::base::error::{Error, Result};
 use crate::base::text::shown;
 use crate::control::message::Status;
-use crate::fs::report::Health;
+use crate::report::Health;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;

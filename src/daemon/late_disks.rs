@@ -17,9 +17,9 @@ pub(super) fn watch(source: Source, pool: &Arc<Pool>, mountpoint: &Path) -> Resu
     }
     let (pool, mountpoint) = (Arc::clone(pool), mountpoint.to_owned());
     std::thread::Builder::new().name("late-disks".into()).spawn(move || {
-        while !pool.is_fenced() {
+        while !pool.tenancy.is_fenced() {
             // A whole pool does not look, and so wakes no disk.
-            if !pool.absentees().is_empty() {
+            if !pool.members.absentees().is_empty() {
                 offer_arrivals(&source, &pool, &mountpoint);
             }
             std::thread::sleep(INTERVAL);
@@ -35,7 +35,7 @@ fn offer_arrivals(source: &Source, pool: &Pool, mountpoint: &Path) {
     let mut avoided = watched();
     avoided.push(mountpoint.to_owned());
     let candidates = source.list(PATIENCE, &avoided).candidates;
-    for member in pool.absentees() {
+    for member in pool.members.absentees() {
         let arrival = candidates.iter().find(|candidate| {
             matches!(candidate.marker, Ok(Some(marker)) if marker.pool == pool.id && marker.disk == member.id)
         });

@@ -15,8 +15,8 @@ use crate::base::sys;
 use crate::base::text::shown;
 use crate::control::message::Response;
 use crate::control::server::Server;
-use crate::fs::Fs;
 use crate::fuse::{self, table};
+use crate::volume::Volume;
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use std::fs::File;
@@ -39,7 +39,7 @@ pub(crate) enum Mode {
 }
 
 struct Daemon {
-    fs: Arc<Fs>,
+    volume: Arc<Volume>,
     server: Arc<Server>,
     controls: Arc<Controls>,
     mountpoint: PathBuf,
@@ -98,17 +98,17 @@ struct Serving {
 }
 
 /// Opens the control socket, and mounts.
-fn start_serving(fs: &Arc<Fs>, mountpoint: &Path, options: &Options) -> Result<Serving> {
+fn start_serving(volume: &Arc<Volume>, mountpoint: &Path, options: &Options) -> Result<Serving> {
     let fuse_options = options.for_fuse();
     let (sender, events) = unbounded();
     forward_signals(sender.clone())?;
     std::env::set_current_dir("/")?;
-    let server = Server::start(fs, mountpoint)?;
-    let controls = Arc::new(Controls::new(fs, sender.clone(), options, &fuse_options.flags));
+    let server = Server::start(volume, mountpoint)?;
+    let controls = Arc::new(Controls::new(volume, sender.clone(), options, &fuse_options.flags));
     let obeying = Arc::clone(&controls);
     server.direct_orders_to(move |order| obeying.obey(order));
-    fs.start_maintenance()?;
-    let session = fuse::mount(fs, mountpoint, server.source(), &fuse_options)?;
+    volume.start_maintenance()?;
+    let session = fuse::mount(&volume.fs, mountpoint, server.source(), &fuse_options)?;
     std::thread::Builder::new().name("session".into()).spawn(move || {
         let outcome = session();
         sender.send(Event::Unmounted(outcome)).tolerate("reporting the end of the session");
@@ -121,32 +121,32 @@ impl Daemon {
         fuse::require_available()?;
         let mountpoint = mountpoint::prepare(mountpoint)?;
         let unmounter = Launcher::new()?;
-        let (log, hook, fs) = automount::with_automounts(&mountpoint, || -> Result<_> {
+        let (log, hook, volume) = automount::with_automounts(&mountpoint, || -> Result<_> {
             let log = open_log(options, &mountpoint, mode)?;
             let hook = options.hook().map(Hook::new).transpose()?;
             Ok((log, hook, open(&source, Some(&mountpoint), options)?))
         })?;
-        let Serving { server, controls, events } = match start_serving(&fs, &mountpoint, options) {
+        let Serving { server, controls, events } = match start_serving(&volume, &mountpoint, options) {
             Ok(serving) => serving,
             Err(error) => {
-                fs.close().tolerate("closing the pool after a failed mount");
+                volume.close().tolerate("closing the pool after a failed mount");
                 return Err(error);
             }
         };
-        let report = fs.report();
-        if fs.pool.readable_margin() < 0 {
+        let report = volume.report();
+        if volume.pool.redundancy.readable_margin() < 0 {
             log::warn!(
                 "{}. That is past the tolerance: what cannot be decoded gives an I/O error",
-                fs.pool.describe_absentees()
+                volume.pool.members.describe_absentees()
             );
-        } else if !fs.pool.absentees().is_empty() {
+        } else if !volume.pool.members.absentees().is_empty() {
             log::warn!(
                 "mounted degraded, {}. It survives {} more; `batchfs status` says what to do",
-                fs.pool.describe_absentees(),
+                volume.pool.members.describe_absentees(),
                 report.tolerance
             );
         }
-        if let Err(error) = late_disks::watch(source, &fs.pool, &mountpoint) {
+        if let Err(error) = late_disks::watch(source, &volume.pool, &mountpoint) {
             log::warn!("cannot watch for late disks: {error}");
         }
         let quiet = matches!(log, Sink::Terminal);
@@ -155,7 +155,7 @@ impl Daemon {
             log::info!("pool {} is mounted on {}, {}", report.pool, shown(&mountpoint), report.state.name());
         }
         let watcher = Watcher::start(Arc::clone(&server), hook);
-        Ok(Self { fs, server, controls, mountpoint, events, unmounter, watcher })
+        Ok(Self { volume, server, controls, mountpoint, events, unmounter, watcher })
     }
 
     fn serve(self) -> Result<()> {
@@ -191,9 +191,9 @@ impl Daemon {
     /// not yet committed. So it stays until that is stored, it is told to stop, or `deadline` passes.
     fn hold_until_stored(&self, deadline: Option<Instant>) {
         let mut last_told: Option<Instant> = None;
-        while let Err(error) = self.fs.store_users_changes() {
+        while let Err(error) = self.volume.store_users_changes() {
             // The disks are another host's for good, so waiting cannot help.
-            if self.fs.pool.is_fenced() || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+            if self.volume.pool.tenancy.is_fenced() || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
                 return;
             }
             if last_told.is_none_or(|told| told.elapsed() >= REMINDER_INTERVAL) {
@@ -221,9 +221,9 @@ impl Daemon {
     }
 
     fn close(&self) -> Result<()> {
-        match self.fs.close() {
+        match self.volume.close() {
             Ok(()) => Ok(()),
-            Err(error) if self.fs.has_unstored_changes() => {
+            Err(error) if self.volume.has_unstored_changes() => {
                 Err(error.during("unmounted, but the changes since the last commit could not be stored"))
             }
             Err(error) => {

@@ -10,9 +10,9 @@ use crate::control::message::Request;
 use crate::control::order::Order;
 use crate::control::server::source_prefix;
 use crate::disk::DiskSet;
-use crate::fs::Fs;
 use crate::fuse::table;
 use crate::pool::{self, Pool, PoolId, paths};
+use crate::volume::Volume;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -73,13 +73,13 @@ fn gather(source: &Source, mountpoint: Option<&Path>, options: &Options) -> Resu
 }
 
 /// Opens the filesystem, waiting for a daemon that was unmounted and is still flushing.
-pub(crate) fn open(source: &Source, mountpoint: Option<&Path>, options: &Options) -> Result<Arc<Fs>> {
+pub(crate) fn open(source: &Source, mountpoint: Option<&Path>, options: &Options) -> Result<Arc<Volume>> {
     let Gathered { disk_set, id } = gather(source, mountpoint, options)?;
     let started = Instant::now();
     let mut next_look = started + HANDOVER_QUIET;
     let mut told = None;
     loop {
-        let error = match Pool::open(Arc::clone(&disk_set), options.pool()).and_then(|pool| Fs::open(&pool)) {
+        let error = match Pool::open(Arc::clone(&disk_set), options.pool()).and_then(|pool| Volume::open(&pool)) {
             Err(error) if pool::is_busy(&error) => error,
             opened => return opened,
         };

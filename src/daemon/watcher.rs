@@ -2,8 +2,8 @@
 
 use super::hook::Hook;
 use crate::control::server::Server;
-use crate::fs::report::Health;
 use crate::pool::DiskId;
+use crate::report::Health;
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::time::Duration;

@@ -195,6 +195,8 @@ pub(crate) struct World {
     pub hides_ignored_syncs: bool,
     /// Called, with no lock held, before each shard is deleted.
     pub before_deleting_shard: Option<Arc<dyn Fn() + Send + Sync>>,
+    /// Calls to disks give way to other threads at random, to stir the order in which those run.
+    pub jitters: bool,
     pub changes: u64,
     pub read_bytes: u64,
     files_made: usize,
@@ -263,6 +265,7 @@ impl Machine {
             ignores_folder_syncs: false,
             hides_ignored_syncs: false,
             before_deleting_shard: None,
+            jitters: false,
             changes: 0,
             read_bytes: 0,
             files_made: 0,
@@ -294,7 +297,10 @@ struct SimDisk {
 
 impl SimDisk {
     fn reach(&self) -> io::Result<MutexGuard<'_, World>> {
-        let world = self.machine.world();
+        let mut world = self.machine.world();
+        if world.jitters && world.rng.u8(..8) == 0 {
+            MutexGuard::unlocked(&mut world, std::thread::yield_now);
+        }
         let is_there = world.stopped.is_none() && world.life == self.life && !world.media[self.index].absent;
         is_there.then_some(world).ok_or(io::Error::from_raw_os_error(libc::EIO))
     }

@@ -1,9 +1,8 @@
 //! POSIX ACLs. The kernel enforces them; what is left is to keep them in step with the mode, and to
 //! hand defaults down. They are stored as the kernel's xattr: a version, then 8 bytes an entry.
 
-use super::schema::{Ino, Inode};
-use super::{State, fail};
-use crate::base::error::Result;
+use crate::base::error::{Result, fail};
+use crate::catalog::{Ino, Inode, Transaction};
 
 pub(super) const ACCESS: &[u8] = b"system.posix_acl_access";
 pub(super) const DEFAULT: &[u8] = b"system.posix_acl_default";
@@ -45,23 +44,21 @@ impl Acl {
     }
 }
 
-impl State {
-    /// Gives a new inode its directory's default ACL. False if there is none, so the umask applies.
-    pub(super) fn inherit_acl(&mut self, parent: Ino, directory: &Inode, ino: Ino, inode: &mut Inode) -> Result<bool> {
-        let Some(default) = self.xattr(parent, directory, DEFAULT)? else { return Ok(false) };
-        if inode.is_directory() {
-            self.store_xattr(ino, inode, DEFAULT, Some(&default))?;
-        }
-        let mut acl = Acl::parse(default)?;
-        inode.mode &= !0o777 | acl.mode();
-        acl.set_mode(inode.mode);
-        self.store_xattr(ino, inode, ACCESS, acl.beyond_mode()).map(|()| true)
+/// Gives a new inode what follows from its directory's default ACL, whose bytes are `default`.
+pub(super) fn inherit(transaction: &mut Transaction<'_>, default: Vec<u8>, ino: Ino, inode: &mut Inode) -> Result<()> {
+    if inode.is_directory() {
+        transaction.store_xattr(ino, inode, DEFAULT, Some(&default))?;
     }
+    let mut acl = Acl::parse(default)?;
+    inode.mode &= !0o777 | acl.mode();
+    acl.set_mode(inode.mode);
+    transaction.store_xattr(ino, inode, ACCESS, acl.beyond_mode())
+}
 
-    pub(super) fn apply_mode_to_acl(&mut self, ino: Ino, inode: &mut Inode) -> Result<()> {
-        let Some(stored) = self.xattr(ino, inode, ACCESS)? else { return Ok(()) };
-        let mut acl = Acl::parse(stored)?;
-        acl.set_mode(inode.mode);
-        self.store_xattr(ino, inode, ACCESS, acl.beyond_mode())
-    }
+/// Brings an inode's ACL, if it has one, in step with its mode.
+pub(super) fn follow_mode(transaction: &mut Transaction<'_>, ino: Ino, inode: &mut Inode) -> Result<()> {
+    let Some(stored) = transaction.xattr(ino, inode, ACCESS)? else { return Ok(()) };
+    let mut acl = Acl::parse(stored)?;
+    acl.set_mode(inode.mode);
+    transaction.store_xattr(ino, inode, ACCESS, acl.beyond_mode())
 }

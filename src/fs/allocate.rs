@@ -1,11 +1,13 @@
 //! `fallocate`: reserving space, punching holes, and zeroing.
 
-use super::schema::Ino;
-use super::space::Need;
+use super::operations::Operations;
 use super::write::end_of;
-use super::{Fs, State};
 use crate::base::error::Result;
+use crate::catalog::{Catalog, Extent, Ino, View};
+use crate::reclaim::{Admission, Reclaim, Remover};
+use crate::storage::{Accounts, Need, Storage};
 use std::ops::Range;
+use std::sync::Arc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Allocation {
@@ -22,44 +24,58 @@ pub(crate) enum Size {
     Keep,
 }
 
-impl State {
-    /// Whether a hole would cut one record in two.
-    fn would_split(&self, ino: Ino, range: &Range<u64>) -> Result<bool> {
-        let page = self.page(ino, &self.inode(ino)?, range.start..range.start + 1)?;
-        let extents = page.extents.iter().map(|extent| extent.start..extent.end());
-        Ok(extents
-            .chain(page.reservations.iter().cloned())
-            .any(|whole| whole.start < range.start && range.end < whole.end))
-    }
+pub(crate) struct Allocator {
+    catalog: Arc<Catalog>,
+    accounts: Arc<Accounts>,
+    admission: Arc<Admission>,
+    remover: Arc<Remover>,
+    operations: Arc<Operations>,
 }
 
-impl Fs {
+/// Whether a hole would cut one record in two.
+fn would_split(view: &View, ino: Ino, range: &Range<u64>) -> Result<bool> {
+    let page = view.page(ino, &view.inode(ino)?, range.start..range.start + 1)?;
+    let mut records = page.extents.iter().map(Extent::in_file).chain(page.reservations.iter().cloned());
+    Ok(records.any(|whole| whole.start < range.start && range.end < whole.end))
+}
+
+impl Allocator {
+    pub(super) fn new(storage: &Storage, reclaim: &Reclaim, operations: &Arc<Operations>) -> Self {
+        Self {
+            catalog: Arc::clone(&storage.catalog),
+            accounts: Arc::clone(&storage.accounts),
+            admission: Arc::clone(&reclaim.admission),
+            remover: Arc::clone(&reclaim.remover),
+            operations: Arc::clone(operations),
+        }
+    }
+
     pub(crate) fn allocate(&self, ino: Ino, offset: u64, len: u64, how: Allocation) -> Result<()> {
         let range = offset..end_of(offset, len)?;
-        self.attributes(ino)?.require_file()?;
+        self.catalog.view()?.inode(ino)?.require_file()?;
         let (Allocation::Reserve(size) | Allocation::Zero(size)) = how else { return self.punch(ino, &range) };
-        self.finish_trim(ino)?;
+        self.remover.finish_trim(ino)?;
         // All or nothing, as far as can be known: a call that is too large must leave no reservation.
         let gaps = self.gap_bytes(ino, range.clone())?;
-        self.admit(if gaps > 0 { Need::Reservation(gaps) } else { Need::Nothing })?;
+        self.admission.admit(if gaps > 0 { Need::Reservation(gaps) } else { Need::Nothing })?;
         if how == Allocation::Zero(size) {
             self.punch(ino, &range)?;
         }
         let mut rest = range.clone();
         while !rest.is_empty() {
-            rest.start = self.operate_on_data(ino, Need::Nothing, |state| {
-                let mut inode = state.inode(ino)?;
-                let page = state.page(ino, &inode, rest.clone())?;
+            rest.start = self.operations.run_on_data(ino, Need::Nothing, |transaction| {
+                let mut inode = transaction.inode(ino)?;
+                let page = transaction.page(ino, &inode, rest.clone())?;
                 for gap in page.gaps() {
                     // Others may have written since the admission, but not into the slack.
-                    state.require_capacity(gap.end - gap.start)?;
-                    state.reserve(ino, &mut inode, gap)?;
+                    self.accounts.require_capacity(transaction, gap.end - gap.start)?;
+                    transaction.reserve(ino, &mut inode, gap)?;
                 }
                 if size == Size::Extend && page.range.end == range.end {
                     inode.size = inode.size.max(range.end);
                 }
                 inode.touch();
-                state.tree.put(ino.key(), &inode);
+                transaction.put_inode(ino, &inode);
                 Ok(page.range.end)
             })?;
         }
@@ -69,8 +85,8 @@ impl Fs {
     fn gap_bytes(&self, ino: Ino, mut rest: Range<u64>) -> Result<u64> {
         let mut bytes = 0;
         while !rest.is_empty() {
-            let state = self.view()?;
-            let page = state.page(ino, &state.inode(ino)?, rest.clone())?;
+            let view = self.catalog.view()?;
+            let page = view.page(ino, &view.inode(ino)?, rest.clone())?;
             bytes += page.range.end - page.range.start - page.stored_bytes() - page.reserved_bytes();
             rest.start = page.range.end;
         }
@@ -78,12 +94,13 @@ impl Fs {
     }
 
     fn punch(&self, ino: Ino, range: &Range<u64>) -> Result<()> {
-        let need = if self.view()?.would_split(ino, range)? { Need::Reshaping } else { Need::Nothing };
-        self.operate_on_data(ino, need, |state| {
-            let mut inode = state.inode(ino)?;
-            state.trim(ino, &mut inode, range.clone())?;
+        let splits = would_split(&*self.catalog.view()?, ino, range)?;
+        let need = if splits { Need::Splitting } else { Need::Nothing };
+        self.operations.run_on_data(ino, need, |transaction| {
+            let mut inode = transaction.inode(ino)?;
+            transaction.trim(ino, &mut inode, range.clone())?;
             inode.touch();
-            state.tree.put(ino.key(), &inode);
+            transaction.put_inode(ino, &inode);
             Ok(())
         })
     }

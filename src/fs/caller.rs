@@ -3,7 +3,7 @@
 //! A request carries one user, one group and a thread's id. The other groups and the capabilities
 //! are read from `/proc`, which is slow, so only files with a set-id bit ask for them.
 
-use super::schema::Inode;
+use crate::catalog::Inode;
 use std::ops::Range;
 use std::time::Duration;
 

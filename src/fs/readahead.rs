@@ -1,13 +1,15 @@
 //! Reading ahead of a sequential reader, across all disks at once.
 //!
-//! What was read ahead is known by its shard file and rows, which never change, so it cannot go
-//! stale. A stream starts only when a read has had to wait for a disk.
+//! Invariants:
+//! - What was read ahead is known by its shard set and rows, which never change, so it cannot go stale.
+//! - Reading ahead starts only when a read has had to wait for a disk, and its memory is bounded.
 
-use super::read::{Plan, Reading};
-use super::{Fs, Pin};
+use crate::base::error::Tolerate;
 use crate::base::workers::Workers;
+use crate::catalog::{Catalog, Ino};
 use crate::disk::frame::{UNIT, units_covering};
-use crate::pool::{Piece, Pool, Segment, Slice};
+use crate::pool::{Piece, Pool, Reader, Segment, Slice};
+use crate::storage::{At, InMemory, Plan, Storage, WriteBuffers};
 use parking_lot::Mutex;
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
@@ -37,31 +39,40 @@ struct Chunk {
     memory: Arc<AtomicU64>,
 }
 
+/// Whether the reader may wait for a chunk. It asks first without, and again if pieces remain.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Waiting {
+    No,
+    Yes,
+}
+
+/// Whether anything is being read ahead for a handle.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stream {
+    Active,
+    Inactive,
+}
+
 impl Chunk {
     fn len(&self) -> u64 {
         self.roles.len() as u64 * (self.units.end - self.units.start) * UNIT as u64
     }
 
     /// Whoever comes first does the read, so nobody waits for a thread to be free.
-    fn load(&self, pool: &Pool) -> &Option<Vec<Arc<Vec<u8>>>> {
+    fn load(&self, reader: &Reader) -> &Option<Vec<Arc<Vec<u8>>>> {
         self.bytes.get_or_init(|| {
-            Some(
-                pool.read_ahead(&self.segment, self.roles.clone(), self.units.clone())
-                    .ok()?
-                    .into_iter()
-                    .map(Arc::new)
-                    .collect(),
-            )
+            let roles = reader.read_ahead(&self.segment, self.roles.clone(), self.units.clone());
+            Some(roles.tolerate("reading ahead")?.into_iter().map(Arc::new).collect())
         })
     }
 
-    fn serve(&self, pool: &Pool, piece: &Piece, wait: bool) -> Option<Slice> {
+    fn serve(&self, reader: &Reader, piece: &Piece, waiting: Waiting) -> Option<Slice> {
         let units = units_covering(&piece.rows);
         let covers = self.segment.record.shard_set == piece.segment.record.shard_set
             && self.units.start <= units.start
             && units.end <= self.units.end;
         let index = self.roles.iter().position(|&role| covers && role == piece.role)?;
-        let roles = if wait { self.load(pool) } else { self.bytes.get()? }.as_ref()?;
+        let roles = if waiting == Waiting::Yes { self.load(reader) } else { self.bytes.get()? }.as_ref()?;
         Some(Slice::of_rows(Arc::clone(&roles[index]), self.units.start, &piece.rows))
     }
 }
@@ -72,7 +83,8 @@ impl Drop for Chunk {
     }
 }
 
-struct Stream {
+/// One handle's sequential reading.
+struct Run {
     /// Where the sequential run began, how far the reader has come, and how far is read ahead.
     began: u64,
     reached: u64,
@@ -83,134 +95,143 @@ struct Stream {
     used: Instant,
 }
 
-impl Stream {
+impl Run {
     fn at(offset: u64) -> Self {
         Self { began: offset, reached: offset, ahead: offset, asked: 0, chunks: VecDeque::new(), used: Instant::now() }
     }
+
+    /// Takes in a request, and starts afresh if that is not part of this run.
+    fn follow(&mut self, range: &Range<u64>) {
+        let earliest = self.began.saturating_sub(SLACK).max(self.reached.saturating_sub(LATENESS_MAX));
+        if !(earliest..=self.reached + SLACK).contains(&range.start) {
+            *self = Self::at(range.start);
+        }
+        self.reached = self.reached.max(range.end);
+        self.asked += range.end - range.start;
+        self.used = Instant::now();
+        // Earlier requests may still be on their way to a chunk that has not arrived.
+        self.chunks.retain(|chunk| chunk.end + SLACK > range.start || chunk.bytes.get().is_none());
+    }
+
+    /// How far to read ahead, when this many readers share the memory.
+    fn window(&self, readers: u64) -> u64 {
+        let run = self.asked.min(self.reached - self.began);
+        if run < RUN_MIN { 0 } else { (run * 8).min(WINDOW_MAX).min(MEMORY_MAX / readers) }
+    }
 }
 
-pub(super) struct Streams {
+pub(crate) struct ReadAhead {
+    catalog: Arc<Catalog>,
+    buffers: Arc<WriteBuffers>,
+    reader: Arc<Reader>,
     handles: AtomicU64,
-    streams: Mutex<HashMap<u64, Stream>>,
+    runs: Mutex<HashMap<u64, Run>>,
     memory: Arc<AtomicU64>,
     workers: Arc<Workers>,
 }
 
-impl Default for Streams {
-    fn default() -> Self {
+impl ReadAhead {
+    pub(crate) fn new(pool: &Pool, storage: &Storage) -> Self {
         Self {
+            catalog: Arc::clone(&storage.catalog),
+            buffers: Arc::clone(&storage.buffers),
+            reader: Arc::clone(&pool.reader),
+
             handles: 1.into(),
-            streams: Mutex::default(),
+            runs: Mutex::default(),
             memory: Arc::default(),
             workers: Workers::new("readahead", 16),
         }
     }
-}
 
-impl Streams {
     pub(super) fn new_handle(&self) -> u64 {
         self.handles.fetch_add(1, Ordering::Relaxed)
     }
 
     pub(super) fn end(&self, handle: u64) {
-        self.streams.lock().remove(&handle);
+        self.runs.lock().remove(&handle);
     }
 
     /// Frees what was read ahead for readers that have stopped.
-    pub(super) fn expire(&self) {
-        self.streams.lock().retain(|_, stream| stream.used.elapsed() < STREAM_LIFE);
+    pub(crate) fn expire(&self) {
+        self.runs.lock().retain(|_, run| run.used.elapsed() < STREAM_LIFE);
     }
-}
 
-impl Fs {
-    /// Fills a plan from what has been read ahead, and reads further. Called first without `wait`,
-    /// and again with it if pieces remain. False if this handle is not reading ahead.
-    pub(super) fn use_readahead(&self, reading: &Reading, plan: &mut Plan, wait: bool) -> bool {
-        let range = plan.range.clone();
-        let mut streams = self.streams.streams.lock();
-        let is_new = !streams.contains_key(&reading.handle);
-        if is_new && !wait {
-            return false;
+    /// Fills a plan from what has been read ahead, and reads further.
+    pub(super) fn serve(&self, ino: Ino, handle: u64, plan: &mut Plan, waiting: Waiting) -> Stream {
+        let range = plan.range();
+        let mut runs = self.runs.lock();
+        let is_new = !runs.contains_key(&handle);
+        if is_new && waiting == Waiting::No {
+            return Stream::Inactive;
         }
-        let readers = streams.values().filter(|stream| !stream.chunks.is_empty()).take(64).count().max(1) as u64;
-        let stream = streams.entry(reading.handle).or_insert_with(|| Stream::at(range.start));
-        if is_new || !wait {
-            let earliest = stream.began.saturating_sub(SLACK).max(stream.reached.saturating_sub(LATENESS_MAX));
-            if !(earliest..=stream.reached + SLACK).contains(&range.start) {
-                *stream = Stream::at(range.start);
-            }
-            stream.reached = stream.reached.max(range.end);
-            stream.asked += range.end - range.start;
-            stream.used = Instant::now();
-            // Earlier requests may still be on their way to a chunk that has not arrived.
-            stream.chunks.retain(|chunk| chunk.end + SLACK > range.start || chunk.bytes.get().is_none());
+        let readers = runs.values().filter(|run| !run.chunks.is_empty()).take(64).count().max(1) as u64;
+        let run = runs.entry(handle).or_insert_with(|| Run::at(range.start));
+        if is_new || waiting == Waiting::No {
+            run.follow(&range);
         }
-        let run = stream.asked.min(stream.reached - stream.began);
-        let window = if run < RUN_MIN { 0 } else { (run * 8).min(WINDOW_MAX).min(MEMORY_MAX / readers) };
-        let from = stream.ahead.max(range.start);
+        let (window, from) = (run.window(readers), run.ahead.max(range.start));
         // Only a reader that has had to wait starts the first chunks.
-        let due = (wait || !stream.chunks.is_empty()) && from < range.start + window * 3 / 4;
-        let mut fresh = Vec::new();
-        if due && let Ok(ahead) = self.plan_ahead(reading, from..range.start + window) {
-            (fresh, stream.ahead) = self.chunks_for(&ahead);
-            stream.chunks.extend(fresh.iter().map(|(chunk, _)| Arc::clone(chunk)));
+        let is_due = (waiting == Waiting::Yes || !run.chunks.is_empty()) && from < range.start + window * 3 / 4;
+        if is_due && let Some(ahead) = self.plan(ino, from..range.start + window) {
+            run.ahead = self.start_chunks(&ahead, &mut run.chunks);
         }
-        let chunks: Vec<_> = stream.chunks.iter().cloned().collect();
-        drop(streams);
-        for (chunk, pin) in fresh {
-            let (pool, chunk) = (Arc::clone(&self.pool), Arc::downgrade(&chunk));
-            self.streams.workers.run(move || {
-                chunk.upgrade().inspect(|chunk| _ = chunk.load(&pool));
-                drop(pin);
-            });
-        }
-        plan.fill(|piece| chunks.iter().find_map(|chunk| chunk.serve(&self.pool, piece, wait)));
-        !chunks.is_empty()
+        let chunks: Vec<_> = run.chunks.iter().cloned().collect();
+        drop(runs);
+        plan.fill(|piece| chunks.iter().find_map(|chunk| chunk.serve(&self.reader, piece, waiting)));
+        if chunks.is_empty() { Stream::Inactive } else { Stream::Active }
     }
 
-    fn plan_ahead(&self, reading: &Reading, range: Range<u64>) -> crate::base::error::Result<Plan> {
-        self.view()?.plan(reading.ino, range, false)
+    fn plan(&self, ino: Ino, range: Range<u64>) -> Option<Plan> {
+        let plan = self.catalog.view().and_then(|view| Plan::new(&view, &self.buffers, ino, range, InMemory::LeftOut));
+        plan.tolerate("planning to read ahead")
     }
 
-    /// One chunk for each stripe that the plan is dense in, and how far in the file they reach.
-    fn chunks_for(&self, plan: &Plan) -> (Vec<(Arc<Chunk>, Pin)>, u64) {
-        let stripe = |piece: &Piece| (piece.segment.record.shard_set, piece.segment.stripe_of_row(piece.rows.start));
-        let mut groups: Vec<_> = plan.pieces.chunk_by(|(_, one), (_, other)| stripe(one) == stripe(other)).collect();
-        let end_of =
-            |group: &[(u64, Piece)]| group.last().map_or(0, |(at, piece)| at + (piece.rows.end - piece.rows.start));
-        let mut reach = plan.range.end;
+    /// Starts one chunk for each stripe that the plan is dense in. Returns how far in the file they reach.
+    fn start_chunks(&self, plan: &Plan, chunks: &mut VecDeque<Arc<Chunk>>) -> u64 {
+        let stripe = |At { content: piece, .. }: &At<Piece>| {
+            (piece.segment.record.shard_set, piece.segment.stripe_of_row(piece.rows.start))
+        };
+        let mut groups: Vec<_> = plan.pieces().chunk_by(|one, other| stripe(one) == stripe(other)).collect();
+        let end_of = |group: &[At<Piece>]| group.last().map_or(0, |last| last.offset + last.content.len());
+        let mut reach = plan.range().end;
         // A stripe that the window cuts waits for the next round, so that it is read as one.
         if groups.len() > 1
-            && let Some(cut) = groups.pop_if(|group| end_of(group) == plan.range.end)
+            && let Some(cut) = groups.pop_if(|group| end_of(group) == plan.range().end)
         {
-            reach = cut[0].0;
+            reach = cut[0].offset;
         }
-        let mut chunks = Vec::new();
         for group in groups {
-            let pieces = || group.iter().map(|(_, piece)| piece);
+            let pieces = || group.iter().map(|piece| &piece.content);
             let rows = pieces()
                 .map(|piece| piece.rows.clone())
                 .reduce(|all, rows| all.start.min(rows.start)..all.end.max(rows.end));
             let mut roles: Vec<_> = pieces().map(|piece| piece.role).collect();
             roles.sort_unstable();
             roles.dedup();
-            let (segment, memory) = (Arc::clone(&group[0].1.segment), Arc::clone(&self.streams.memory));
-            let chunk = Chunk {
-                segment,
+            let chunk = Arc::new(Chunk {
+                segment: Arc::clone(&group[0].content.segment),
                 roles,
                 units: units_covering(&rows.unwrap_or_default()),
                 end: end_of(group),
                 bytes: OnceLock::new(),
-                memory,
-            };
+                memory: Arc::clone(&self.memory),
+            });
             if chunk.memory.fetch_add(chunk.len(), Ordering::Relaxed) > MEMORY_MAX {
-                return (chunks, group[0].0);
+                return group[0].offset;
             }
-            let wanted: u64 = pieces().map(|piece| piece.rows.end - piece.rows.start).sum();
+            let wanted: u64 = pieces().map(Piece::len).sum();
             if wanted * 4 >= chunk.len() && wanted >= RUN_MIN / 2 {
-                chunks.push((Arc::new(chunk), Arc::clone(&plan.pin)));
+                let (reader, unless_dropped, pin) = (Arc::clone(&self.reader), Arc::downgrade(&chunk), plan.pin());
+                self.workers.run(move || {
+                    if let Some(chunk) = unless_dropped.upgrade() {
+                        chunk.load(&reader);
+                    }
+                    drop(pin);
+                });
+                chunks.push_back(chunk);
             }
         }
-        (chunks, reach)
+        reach
     }
 }

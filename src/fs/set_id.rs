@@ -2,9 +2,9 @@
 //!
 //! File capabilities are not here: the kernel removes that attribute with a request of its own.
 
-use super::schema::{Ino, Inode};
-use super::{Caller, Fs, Update, fail};
-use crate::base::error::Result;
+use super::caller::Caller;
+use crate::base::error::{Result, fail};
+use crate::catalog::Inode;
 
 /// A change that may cost a file its set-id bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,15 +59,5 @@ impl Inode {
         let has = |bit| self.mode & bit != 0;
         let loses_gid = has(libc::S_ISGID) && (has(libc::S_IXGRP) || !caller.keeps_set_gid(self));
         self.mode & libc::S_ISUID | if loses_gid { libc::S_ISGID } else { 0 }
-    }
-}
-
-impl Fs {
-    /// For a change of contents that comes with no word on privileges, as `fallocate` does.
-    pub(crate) fn prepare_modification(&self, ino: Ino, caller: Caller) -> Result<()> {
-        if self.attributes(ino)?.has_set_id() {
-            self.update(ino, Update { set_id_loss: Some(SetIdLoss::Modification(caller)), ..Update::default() })?;
-        }
-        Ok(())
     }
 }

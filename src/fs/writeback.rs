@@ -3,8 +3,8 @@
 //! The kernel drops such pages, and tells only a program that goes on to call `msync` or `fsync`.
 //! So they are logged, and reported until the next scrub.
 
-use super::{Fs, Ino};
 use crate::base::error::{Error, Result};
+use crate::catalog::{Catalog, Ino};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
@@ -21,7 +21,7 @@ pub(crate) struct FailedWritebacks {
 }
 
 #[derive(Default)]
-pub(super) struct WritebackLog(Mutex<Failures>);
+pub(crate) struct WritebackLog(Mutex<Failures>);
 
 #[derive(Default)]
 struct Failures {
@@ -32,7 +32,7 @@ struct Failures {
 }
 
 impl WritebackLog {
-    pub(super) fn note(&self, ino: Ino, error: &Error) {
+    pub(crate) fn note(&self, ino: Ino, error: &Error) {
         let mut failures = self.0.lock();
         failures.report.count += 1;
         failures.report.cause = error.to_string();
@@ -47,21 +47,19 @@ impl WritebackLog {
         }
     }
 
-    pub(super) fn report(&self) -> Option<FailedWritebacks> {
+    pub(crate) fn report(&self) -> Option<FailedWritebacks> {
         Some(self.0.lock().report.clone()).filter(|report| report.count > 0)
     }
 
-    pub(super) fn clear(&self) {
+    pub(crate) fn clear(&self) {
         *self.0.lock() = Failures::default();
     }
-}
 
-impl Fs {
-    pub(super) fn name_failed_writebacks(&self) -> Result<()> {
-        let unnamed = std::mem::take(&mut self.failed_writebacks.0.lock().unnamed);
-        for path in self.paths_of(&unnamed)? {
+    pub(crate) fn name_files(&self, catalog: &Catalog) -> Result<()> {
+        let unnamed = std::mem::take(&mut self.0.lock().unnamed);
+        for path in catalog.paths_of(&unnamed)? {
             log::error!("{path} has lost changes that were made through a mapping");
-            self.failed_writebacks.0.lock().report.files.push(path);
+            self.0.lock().report.files.push(path);
         }
         Ok(())
     }

@@ -1,15 +1,14 @@
 //! Extended attributes.
 
 use super::acl::{self, Acl};
-use super::schema::{Ino, Inode, NAME_MAX, Named, Table, Time};
-use super::space::Need;
-use super::{Fs, State, fail};
-use crate::base::error::Result;
-use serde_bytes::{ByteBuf, Bytes};
+use super::operations::Operations;
+use crate::base::error::{Result, fail};
+use crate::catalog::{Catalog, Ino, Inode, NAME_MAX, Time};
+use crate::storage::{Need, Storage};
+use std::sync::Arc;
 
-/// The kernel's own limits on one value, and on the list of a file's names.
+/// The kernel's own limit on one value.
 const VALUE_MAX: usize = 64 << 10;
-const NAMES_MAX: u32 = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum XattrMode {
@@ -18,28 +17,9 @@ pub(crate) enum XattrMode {
     Replace,
 }
 
-impl State {
-    pub(super) fn xattr(&self, ino: Ino, inode: &Inode, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        if inode.xattr_names == 0 {
-            return Ok(None);
-        }
-        Ok(self.find::<ByteBuf>(Table::Xattr, ino, name)?.value.map(ByteBuf::into_vec))
-    }
-
-    /// Sets or removes one. The caller stores the inode.
-    pub(super) fn store_xattr(&mut self, ino: Ino, inode: &mut Inode, name: &[u8], value: Option<&[u8]>) -> Result<()> {
-        let spot = self.find::<ByteBuf>(Table::Xattr, ino, name)?;
-        let listed = |present: bool| if present { name.len() as u32 + 1 } else { 0 };
-        inode.xattr_names = (inode.xattr_names + listed(value.is_some())).saturating_sub(listed(spot.value.is_some()));
-        self.tree.note_garbage(spot.value.as_ref().map_or(0, |old| name.len() + old.len()));
-        match value {
-            _ if inode.xattr_names > NAMES_MAX => return fail(libc::ENOSPC),
-            Some(value) => self.tree.put(spot.key, &Named { name: name.to_vec(), value: Bytes::new(value) }),
-            None if spot.value.is_some() => self.tree.delete(spot.key),
-            None => {}
-        }
-        Ok(())
-    }
+pub(crate) struct Xattrs {
+    catalog: Arc<Catalog>,
+    operations: Arc<Operations>,
 }
 
 fn check_name(name: &[u8]) -> Result<()> {
@@ -52,21 +32,24 @@ fn check_name(name: &[u8]) -> Result<()> {
     }
 }
 
-impl Fs {
-    pub(crate) fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
-        check_name(name)?;
-        let state = self.view()?;
-        state.xattr(ino, &state.inode(ino)?, name)?.map_or_else(|| fail(libc::ENODATA), Ok)
+impl Xattrs {
+    pub(super) fn new(storage: &Storage, operations: &Arc<Operations>) -> Self {
+        Self { catalog: Arc::clone(&storage.catalog), operations: Arc::clone(operations) }
     }
 
-    pub(crate) fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        let records = self.view()?.tree.list::<Named<()>>(Table::Xattr.under(ino.0), usize::MAX)?;
-        Ok(records.into_iter().map(|(_, record)| record.name).collect())
+    pub(crate) fn get(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
+        check_name(name)?;
+        let view = self.catalog.view()?;
+        view.xattr(ino, &view.inode(ino)?, name)?.map_or_else(|| fail(libc::ENODATA), Ok)
+    }
+
+    pub(crate) fn names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
+        self.catalog.view()?.xattr_names(ino)
     }
 
     /// Sets an attribute, or removes it. Setting an ACL clears set-group-id unless the caller
     /// `keeps_set_gid` on the file.
-    pub(crate) fn set_xattr(
+    pub(crate) fn set(
         &self,
         ino: Ino,
         name: &[u8],
@@ -81,9 +64,9 @@ impl Fs {
         let is_acl = name.starts_with(b"system.");
         let acl = value.filter(|_| is_acl).map(|value| Acl::parse(value.to_vec())).transpose()?;
         let need = value.map_or(Need::Nothing, |value| Need::Records((name.len() + value.len()) as u64));
-        self.operate(need, |state| {
-            let mut inode = state.inode(ino)?;
-            match (state.xattr(ino, &inode, name)?.is_some(), mode) {
+        self.operations.run(need, |transaction| {
+            let mut inode = transaction.inode(ino)?;
+            match (transaction.xattr(ino, &inode, name)?.is_some(), mode) {
                 (true, XattrMode::Create) => return fail(libc::EEXIST),
                 (false, XattrMode::Replace) if !is_acl => return fail(libc::ENODATA),
                 _ => {}
@@ -96,9 +79,9 @@ impl Fs {
                 }
                 value = acl.beyond_mode();
             }
-            state.store_xattr(ino, &mut inode, name, value)?;
+            transaction.store_xattr(ino, &mut inode, name, value)?;
             inode.ctime = Time::now();
-            state.tree.put(ino.key(), &inode);
+            transaction.put_inode(ino, &inode);
             Ok(())
         })
     }

@@ -1,9 +1,11 @@
 //! The filesystem's types as FUSE's, and back.
 
-use crate::base::error::Error;
+use crate::base::error::{Error, Kind};
+use crate::base::trace;
 use crate::fs::{Caller, Ino, Inode, Time};
 use fuser::{Errno, FileAttr, FileType, INodeNo, Request, TimeOrNow};
-use std::sync::atomic::{AtomicU64, Ordering};
+use log::Level;
+use parking_lot::Mutex;
 use std::time::Duration;
 
 /// Every change passes through the kernel, so what it has cached stays right.
@@ -61,16 +63,57 @@ pub(super) fn time(time: TimeOrNow) -> Time {
     }
 }
 
-/// The one place where a request's failure is logged: I/O errors only, and at most one a second.
+/// Names the request in every line that is logged for it, until the guard is dropped.
+pub(super) fn begin(request: &Request, operation: &'static str, ino: INodeNo) -> trace::Guard {
+    let guard = trace::enter(trace::Context::new(request.unique().0, operation, ino.0));
+    log::debug!("from process {}", request.pid());
+    guard
+}
+
+/// The one place where a request's failure is logged.
 pub(super) fn errno(error: Error) -> Errno {
-    static LAST_SECOND: AtomicU64 = AtomicU64::new(0);
-    if error.kind().errno() == libc::EIO {
-        let second = Time::now().seconds as u64;
-        if LAST_SECOND.swap(second, Ordering::Relaxed) != second {
-            log::error!("{error}");
+    static LIMIT: Mutex<LogLimit> = Mutex::new(LogLimit { second: 0, lines: 0, left_out: 0 });
+    let level = match error.kind() {
+        Kind::Posix(_) => Level::Debug,
+        Kind::NoSpace | Kind::ReadOnly => Level::Warn,
+        _ => Level::Error,
+    };
+    if level == Level::Debug {
+        log::debug!("{error}");
+    } else {
+        let admitted = LIMIT.lock().admit();
+        match admitted {
+            Some(0) => log::log!(level, "{error}"),
+            Some(left_out) => log::log!(level, "{error} ({left_out} failures before it were not logged)"),
+            None => log::debug!("{error}"),
         }
     }
     Errno::from_i32(error.kind().errno())
+}
+
+/// Keeps a program that fails in a loop from flooding the log.
+struct LogLimit {
+    second: i64,
+    lines: u32,
+    left_out: u64,
+}
+
+impl LogLimit {
+    const LINES_PER_SECOND: u32 = 10;
+
+    /// If a line may be written now, how many were left out before it.
+    fn admit(&mut self) -> Option<u64> {
+        let second = Time::now().seconds;
+        if second != self.second {
+            (self.second, self.lines) = (second, 0);
+        }
+        if self.lines >= Self::LINES_PER_SECOND {
+            self.left_out += 1;
+            return None;
+        }
+        self.lines += 1;
+        Some(std::mem::take(&mut self.left_out))
+    }
 }
 
 pub(super) fn caller(request: &Request) -> Caller {

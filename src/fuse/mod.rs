@@ -3,10 +3,12 @@
 mod adapter;
 mod convert;
 mod direct;
+mod dispatch;
 pub(crate) mod flags;
 mod kernel;
 mod open_files;
 mod privileges;
+mod replies;
 mod seek;
 pub(crate) mod table;
 #[cfg(test)]

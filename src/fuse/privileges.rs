@@ -23,9 +23,9 @@ pub(super) struct SetAttributes {
 impl SetAttributes {
     pub(super) fn apply(&self, fs: &Fs, open_files: &OpenFiles) -> Result<Inode> {
         // The kernel holds the inode's lock, so its mode and owner cannot change in between.
-        let inode = fs.attributes(self.ino)?;
+        let inode = fs.attributes.get(self.ino)?;
         let set_id_loss = if inode.has_set_id() { self.loss(&inode, open_files) } else { None };
-        fs.update(self.ino, Update { set_id_loss, ..self.update })
+        fs.attributes.update(self.ino, Update { set_id_loss, ..self.update })
     }
 
     fn loss(&self, inode: &Inode, open_files: &OpenFiles) -> Option<SetIdLoss> {
@@ -70,7 +70,7 @@ pub(super) fn check_xattr_removal(fs: &Fs, ino: Ino, name: &[u8], caller: Caller
     if name != CAPABILITY {
         return Ok(());
     }
-    let mut trial = fs.attributes(ino)?;
+    let mut trial = fs.attributes.get(ino)?;
     if trial.has_set_id() && caller.system_call() == SystemCall::Chown {
         trial.lose_set_id(SetIdLoss::Chown(caller), None)?;
     }

@@ -6,21 +6,21 @@
 
 use super::kernel::Kernel;
 use crate::base::error::Result;
-use crate::fs::{Fs, Ino};
+use crate::fs::{Fs, Ino, Seek};
 
-pub(super) fn seek(fs: &Fs, kernel: Option<&Kernel>, ino: Ino, offset: u64, data: bool) -> Result<u64> {
+pub(super) fn seek(fs: &Fs, kernel: Option<&Kernel>, ino: Ino, offset: u64, target: Seek) -> Result<u64> {
     if let Some(kernel) = kernel.filter(|_| fs.may_be_mapped(ino)) {
         let mut flushed = None;
         loop {
-            let hole = fs.seek(ino, offset, false)?;
-            if flushed >= Some(hole) || (data && hole > offset) {
+            let hole = fs.reader.seek(ino, offset, Seek::Hole)?;
+            if flushed >= Some(hole) || (target == Seek::Data && hole > offset) {
                 break;
             }
             // A length of zero reaches to the end of the file.
-            let len = fs.seek(ino, hole, true).map_or(0, |next| next - hole);
+            let len = fs.reader.seek(ino, hole, Seek::Data).map_or(0, |next| next - hole);
             kernel.drop_pages(ino, hole, len);
             flushed = Some(hole);
         }
     }
-    fs.seek(ino, offset, data)
+    fs.reader.seek(ino, offset, target)
 }

@@ -2,8 +2,10 @@
 
 use crate::code::Layout;
 use crate::disk::{Directory, Disk, DiskSet, Space};
-use crate::fs::{Blueprint, Fs, Ino};
+use crate::fs::Ino;
+use crate::pool::Settings;
 use crate::pool::{Newcomer, Options, Placement, Pool};
+use crate::volume::Volume;
 use parking_lot::{Condvar, Mutex};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
@@ -74,7 +76,7 @@ impl Disk for Gated {
 }
 
 struct Mounted {
-    fs: Arc<Fs>,
+    volume: Arc<Volume>,
     gate: Arc<Gate>,
     mountpoint: PathBuf,
     bytes: Vec<u8>,
@@ -105,17 +107,20 @@ impl Mounted {
         };
         let pool = Pool::create(Arc::clone(&disk_set), &(0..15).map(newcomer).collect::<Vec<_>>()).unwrap();
         let layout = Layout::choose(Some(&"grid:3x3".parse().unwrap()), Some(0), 15).unwrap();
-        Fs::create(&pool, Blueprint { layout, placement, block: BLOCK as u32 }).and_then(|fs| fs.close()).unwrap();
+        Volume::create(&pool, Settings::first(layout, placement, BLOCK as u32))
+            .and_then(|volume| volume.close())
+            .unwrap();
         // A read that is held open is overdue, and a hedge for it would take the next reader's group.
-        let fs =
-            Fs::open(&Pool::open(disk_set, Options { share, hedge: false, ..Options::default() }).unwrap()).unwrap();
+        let volume =
+            Volume::open(&Pool::open(disk_set, Options { share, hedge: false, ..Options::default() }).unwrap())
+                .unwrap();
 
         let mountpoint = folder("mnt".into());
-        std::thread::spawn(super::mount(&fs, &mountpoint, "batchfs-test", &super::Options::default()).unwrap());
-        let mut mounted = Self { fs, gate, mountpoint, bytes: vec![0; 70 * STRIPE], _scratch: scratch };
+        std::thread::spawn(super::mount(&volume.fs, &mountpoint, "batchfs-test", &super::Options::default()).unwrap());
+        let mut mounted = Self { volume, gate, mountpoint, bytes: vec![0; 70 * STRIPE], _scratch: scratch };
         fastrand::Rng::with_seed(1).fill(&mut mounted.bytes);
         std::fs::write(mounted.mountpoint.join("file"), &mounted.bytes).unwrap();
-        mounted.fs.locate(mounted.fs.lookup(Ino::ROOT, b"file").unwrap().0).unwrap();
+        mounted.volume.locator.locate(mounted.volume.fs.names.lookup(Ino::ROOT, b"file").unwrap().ino).unwrap();
         mounted
     }
 
@@ -153,7 +158,7 @@ impl Mounted {
     fn assert_three_ways(&self, reads: &[(u64, usize)]) {
         let disks: BTreeSet<_> = reads.iter().map(|&(_, disk)| disk).collect();
         assert_eq!((reads.len(), disks.len()), (7, 7), "{reads:?}");
-        let counts = self.fs.pool.read_counts();
+        let counts = self.volume.pool.reader.counts();
         assert_eq!((counts.direct, counts.repair_group, counts.shared, counts.hedged), (1, 2, 0, 0));
     }
 }
@@ -163,7 +168,8 @@ fn three_reads_of_one_block_reach_three_disjoint_sets_of_disks() {
     let mounted = Mounted::new(Placement::Spread, false);
     let reads = mounted.held_reads([4 * BLOCK; 3], |reads| reads >= 7);
     mounted.assert_three_ways(&reads);
-    let block = &mounted.fs.locate(mounted.fs.lookup(Ino::ROOT, b"file").unwrap().0).unwrap()[4];
+    let block =
+        &mounted.volume.locator.locate(mounted.volume.fs.names.lookup(Ino::ROOT, b"file").unwrap().ino).unwrap()[4];
     let expected: BTreeSet<_> = block
         .repair_groups
         .iter()
@@ -189,6 +195,6 @@ fn three_reads_of_different_stripes_on_one_disk_do_so_under_fixed_placement() {
 #[test]
 fn with_sharing_three_reads_of_one_block_are_one() {
     let mounted = Mounted::new(Placement::Spread, true);
-    let reads = mounted.held_reads([0; 3], |reads| reads > 0 && mounted.fs.pool.read_counts().shared == 2);
-    assert_eq!((reads.len(), mounted.fs.pool.read_counts().shared), (1, 2));
+    let reads = mounted.held_reads([0; 3], |reads| reads > 0 && mounted.volume.pool.reader.counts().shared == 2);
+    assert_eq!((reads.len(), mounted.volume.pool.reader.counts().shared), (1, 2));
 }

@@ -36,7 +36,7 @@ pub(super) fn write_run(
     mut merge: Merge<'_>,
     standing: Standing,
 ) -> Result<Option<Arc<Run>>> {
-    let file = MirroredFile::new(run_store, run_store.pool().fresh_id(), &[]);
+    let file = MirroredFile::new(run_store, run_store.pool().epochs.fresh_id(), &[]);
     let mut builder = Builder { writer: file.start_copies(mirrors.to_vec()), levels: vec![NodeBuilder::default()] };
     let mut churn = 0;
     let mut previous = None;

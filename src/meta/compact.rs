@@ -109,7 +109,8 @@ impl Compaction {
 
     fn write(&self) -> Result<Option<Arc<Run>>> {
         let pool = self.run_store.pool();
-        let mirrors: Vec<_> = pool.membership().mirrors.iter().filter_map(|&disk| pool.attached(disk)).collect();
+        let mirrors: Vec<_> =
+            pool.members.membership().mirrors.iter().filter_map(|&disk| pool.members.attached(disk)).collect();
         let free = mirrors
             .iter()
             .filter_map(|attached| attached.queue.space())

@@ -63,7 +63,7 @@ impl Log {
 
     /// How much more the journal takes within `limit`, or nothing if a checkpoint is due.
     pub(crate) fn room(&self, limit: u64) -> Option<u64> {
-        let sound = !self.run_store.pool().epoch_is_due() && !self.run_store.needs_repair();
+        let sound = !self.run_store.pool().epochs.is_due() && !self.run_store.needs_repair();
         self.journal.as_ref().filter(|_| sound && !self.has_diverged).map(|journal| limit.saturating_sub(journal.len()))
     }
 
@@ -74,7 +74,7 @@ impl Log {
 
     /// The same for changes to [`Log::acknowledged_tree`].
     pub(crate) fn room_for_removals(&self) -> Option<u64> {
-        let journal = self.journal.as_ref().filter(|_| self.run_store.pool().epoch_holds())?;
+        let journal = self.journal.as_ref().filter(|_| self.run_store.pool().epochs.holds())?;
         Some((journal::BYTES_MAX - 2 * UNIT as u64).saturating_sub(journal.len()))
     }
 
@@ -87,7 +87,7 @@ impl Log {
     /// The tree as of the last acknowledged commit, read back from the mirrors.
     pub(crate) fn acknowledged_tree(&self) -> Result<Tree> {
         let Acknowledged { id, len } = self.acknowledged.ok_or_else(|| Error::io("nothing has been committed yet"))?;
-        let copies = read_copies(id, &self.run_store.pool().attached_disks());
+        let copies = read_copies(id, &self.run_store.pool().members.attached_disks());
         let mut tree = Tree::new(Arc::clone(&self.run_store), self.recorded.clone());
         let mut offset = 0;
         while (offset as u64) < len {
@@ -128,7 +128,7 @@ impl Log {
     /// leaves no trace, the journal can still be appended to.
     pub(crate) fn checkpoint(&mut self, checkpoint: &Checkpoint) -> Result<Option<Arc<Run>>> {
         let began = Instant::now();
-        self.run_store.pool().confirm_tenancy()?;
+        self.run_store.pool().tenancy.confirm()?;
         let needed_repair = self.run_store.take_repair_request();
         let mut attempts = Attempts::default();
         match self.store(checkpoint, &mut attempts) {
@@ -171,15 +171,15 @@ impl Log {
             let (id, mirrors, proposal);
             // Only the first attempt may stay within the epoch.
             if let Some(journal) = previous.take()
-                && !pool.epoch_is_due()
+                && !pool.epochs.is_due()
             {
                 id = JournalId { sequence: journal.id().sequence + 1, ..journal.id() };
                 mirrors = journal.mirrors().to_vec();
                 proposal = None;
             } else {
-                let Some(proposed) = pool.propose(&mut excluded)? else { continue };
+                let Some(proposed) = pool.epochs.propose(&mut excluded)? else { continue };
                 id = JournalId { pool: pool.id, stamp: proposed.membership.stamp, sequence: 0 };
-                mirrors = proposed.membership.mirrors.iter().filter_map(|&disk| pool.attached(disk)).collect();
+                mirrors = proposed.membership.mirrors.iter().filter_map(|&disk| pool.members.attached(disk)).collect();
                 proposal = Some(proposed);
             }
             let mut taken = self.store_runs(checkpoint, attempts, &mirrors)?;
@@ -190,8 +190,8 @@ impl Log {
                 if journal.mirrors().len() == mirrors.len() {
                     attempts.may_count = true;
                     let Some(proposal) = proposal else { return Ok(journal) };
-                    if pool.confirm(&proposal, &mut excluded) {
-                        log_epoch(&pool.membership(), &excluded);
+                    if pool.epochs.confirm(&proposal, &mut excluded) {
+                        log_epoch(&pool.members.membership(), &excluded);
                         return Ok(journal);
                     }
                     continue;
@@ -241,7 +241,7 @@ impl Log {
             run.file().keep_only(&mirrors);
         }
         let attached_disks = if journal.id().sequence == 0 {
-            self.run_store.pool().attached_disks()
+            self.run_store.pool().members.attached_disks()
         } else {
             journal.mirrors().to_vec()
         };

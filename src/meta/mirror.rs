@@ -72,7 +72,7 @@ impl MirroredFile {
     /// The readable holders: sound copies first, then the least busy.
     fn holders(&self) -> Vec<AttachedDisk> {
         let copies = self.copies.lock().clone();
-        let attached_disks = copies.keys().filter_map(|&disk| self.run_store.pool().attached(disk));
+        let attached_disks = copies.keys().filter_map(|&disk| self.run_store.pool().members.attached(disk));
         let mut attached_disks: Vec<_> =
             attached_disks.filter(|attached| attached.queue.condition().readable()).collect();
         let now = Instant::now();

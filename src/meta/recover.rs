@@ -21,8 +21,9 @@ pub(crate) struct Recovered {
 }
 
 pub(crate) fn recover(pool: &Arc<Pool>) -> Result<Recovered> {
-    let membership = pool.membership();
-    let mirrors: Vec<AttachedDisk> = membership.mirrors.iter().filter_map(|&disk| pool.attached(disk)).collect();
+    let membership = pool.members.membership();
+    let mirrors: Vec<AttachedDisk> =
+        membership.mirrors.iter().filter_map(|&disk| pool.members.attached(disk)).collect();
     let sequences = list_journals(&mirrors, membership.stamp);
 
     // A newer journal without a head is a checkpoint that a crash cut short.

@@ -36,7 +36,7 @@ impl Mount {
         let disk_set = Self::disk_set(machine);
         let newcomers: Vec<_> = disk_set.queues().into_iter().map(|queue| Newcomer { queue, domain: None }).collect();
         let pool = Pool::create(disk_set, &newcomers).unwrap();
-        pool.set_settings(Self::settings());
+        pool.contents.set_settings(Self::settings());
         let (log, tree) = Log::create(&pool);
         Self { pool, log, tree, merge: None }
     }
@@ -45,7 +45,7 @@ impl Mount {
         let pool = Pool::open(Self::disk_set(machine), Options::default()).unwrap();
         let recovered = recover(&pool).unwrap();
         assert!(!recovered.has_gap, "a power cut left a gap in the journal");
-        pool.set_settings(Self::settings());
+        pool.contents.set_settings(Self::settings());
         pool.claim().unwrap();
         Self { pool, log: recovered.log, tree: recovered.tree, merge: None }
     }

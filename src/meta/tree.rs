@@ -115,16 +115,6 @@ impl Tree {
         Ok(())
     }
 
-    /// Up to `limit` records of a range.
-    pub(crate) fn list<T: DeserializeOwned>(&self, range: RangeInclusive<Key>, limit: usize) -> Result<Vec<(Key, T)>> {
-        let mut records = Vec::new();
-        self.scan(range, |key, bytes| {
-            records.push((key, postcard::from_bytes(bytes)?));
-            Ok(if records.len() < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
-        })?;
-        Ok(records)
-    }
-
     pub(crate) fn put<T: Serialize + ?Sized>(&mut self, key: Key, record: &T) {
         self.set(key, Some(encode(record).into()));
     }

@@ -3,15 +3,21 @@
 //! A request starts one way for each role that it wants. When a source fails, or is overdue, it
 //! starts another, and takes whichever is complete first. Every source is verified before use.
 
-use super::read::Scheduling;
-use super::{AttachedDisk, Pool, Segment};
+use super::attached::AttachedDisk;
+use super::members::Members;
+use super::options::Options;
+use super::segment::{Segment, SegmentId};
 use crate::base::error::{Error, Kind, Result};
 use crate::code::{self, Recipe};
 use crate::disk::frame::{UNIT, Verified};
 use crate::disk::{Access, Priority, Statistics};
+use crate::schedule::HedgeBudget;
 use crate::schedule::{self, Load};
 use crossbeam::channel::{Sender, unbounded};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -23,6 +29,7 @@ const SAMPLE_INTERVAL: Duration = Duration::from_millis(500);
 const TYPICAL_LIFE: Duration = Duration::from_millis(20);
 /// A larger read is for throughput, where a second attempt costs more than it saves.
 const HEDGED_UNITS_MAX: u64 = 64;
+const DAMAGED_MAX: usize = 65536;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
@@ -67,10 +74,58 @@ impl Way {
     }
 }
 
-type Answer = (usize, usize, io::Result<Verified>);
+struct Answer {
+    request: usize,
+    role: usize,
+    bytes: io::Result<Verified>,
+}
+
+/// How users' reads were served since the mount, one count for each block touched.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct ReadCounts {
+    pub direct: u64,
+    pub repair_group: u64,
+    pub shared: u64,
+    /// By solving for several lost blocks at once.
+    pub decoded: u64,
+    /// Second attempts started because the first was overdue.
+    pub hedged: u64,
+}
+
+/// Chooses the ways for all requests, and so sees all the load that they put on the disks.
+pub(super) struct Fetcher {
+    members: Arc<Members>,
+    options: Options,
+    counts: Mutex<ReadCounts>,
+    /// Held from choosing disks to queueing on them, so that two readers never see the same idle disk.
+    scheduling: Mutex<Scheduling>,
+    /// Segments in which a read met damage.
+    damaged: Mutex<BTreeSet<SegmentId>>,
+}
+
+#[derive(Default)]
+struct Scheduling {
+    hedges: HedgeBudget,
+    typical: Option<Typical>,
+}
+
+/// The typical time of a small read, and when that was worked out.
+#[derive(Clone, Copy)]
+struct Typical {
+    service_s: f64,
+    when: Instant,
+}
+
+/// Which sources a way may count on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Reach {
+    Sound,
+    /// Also those that are late, or recorded as missing.
+    LastResort,
+}
 
 struct Fetch<'a> {
-    pool: &'a Pool,
+    fetcher: &'a Fetcher,
     index: usize,
     request: &'a Request,
     purpose: Purpose,
@@ -81,7 +136,41 @@ struct Fetch<'a> {
     outcome: Option<Result<Vec<Vec<u8>>>>,
 }
 
-impl Pool {
+impl Fetcher {
+    pub(super) fn new(members: &Arc<Members>, options: Options) -> Self {
+        let members = Arc::clone(members);
+        Self { members, options, counts: Mutex::default(), scheduling: Mutex::default(), damaged: Mutex::default() }
+    }
+
+    pub(super) fn counts(&self) -> ReadCounts {
+        *self.counts.lock()
+    }
+
+    pub(super) fn count(&self, more: ReadCounts) {
+        let mut counts = self.counts.lock();
+        counts.direct += more.direct;
+        counts.repair_group += more.repair_group;
+        counts.shared += more.shared;
+        counts.decoded += more.decoded;
+        counts.hedged += more.hedged;
+    }
+
+    pub(super) fn next_damaged(&self) -> Option<SegmentId> {
+        self.damaged.lock().first().copied()
+    }
+
+    pub(super) fn forget_damage(&self, segment: SegmentId) {
+        self.damaged.lock().remove(&segment);
+    }
+
+    fn note_damage(&self, segment: SegmentId) {
+        let mut damaged = self.damaged.lock();
+        // The list is a hint for repair; `scrub` finds whatever does not fit.
+        if damaged.len() < DAMAGED_MAX {
+            damaged.insert(segment);
+        }
+    }
+
     /// The wanted roles of each request.
     pub(super) fn fetch(&self, requests: &[Request], purpose: Purpose) -> Vec<Result<Vec<Vec<u8>>>> {
         let (answers, inbox) = unbounded();
@@ -89,7 +178,7 @@ impl Pool {
             let request: &Request = request;
             let ways = request.roles.iter().map(|_| Vec::new()).collect();
             let mut fetch = Fetch {
-                pool: self,
+                fetcher: self,
                 index,
                 request,
                 purpose,
@@ -105,37 +194,42 @@ impl Pool {
         while fetches.iter().any(|fetch| fetch.outcome.is_none()) {
             let due = fetches.iter().filter_map(Fetch::next_due).min();
             match inbox.recv_deadline(due.unwrap_or_else(|| Instant::now() + PATIENCE)) {
-                Ok((index, role, answer)) => fetches[index].receive(role, answer),
-                Err(_) => fetches.iter_mut().for_each(Fetch::give_up_on_overdue),
+                Ok(Answer { request, role, bytes }) => fetches[request].receive(role, bytes),
+                Err(_) => {
+                    for fetch in &mut fetches {
+                        fetch.give_up_on_overdue();
+                    }
+                }
             }
         }
         fetches.into_iter().map(Fetch::finish).collect()
     }
 
     fn typical_service_s(&self, scheduling: &mut Scheduling, now: Instant) -> f64 {
-        match scheduling.typical {
-            Some((seconds, when)) if now.saturating_duration_since(when) < TYPICAL_LIFE => seconds,
-            _ => {
-                let seconds = schedule::typical_service(
-                    self.attached_disks().iter().map(|attached| attached.queue.statistics(now).service_s).collect(),
-                );
-                scheduling.typical.insert((seconds, now)).0
-            }
+        if let Some(typical) = scheduling.typical
+            && now.saturating_duration_since(typical.when) < TYPICAL_LIFE
+        {
+            return typical.service_s;
         }
+        let disks = self.members.attached_disks();
+        let service_s =
+            schedule::typical_service(disks.iter().map(|attached| attached.queue.statistics(now).service_s).collect());
+        scheduling.typical = Some(Typical { service_s, when: now });
+        service_s
     }
 
     /// Whether the scheduler is avoiding a disk for being slower than its peers.
-    pub(crate) fn is_slow(&self, statistics: &Statistics) -> bool {
-        schedule::is_slow(
-            statistics.service_s,
-            self.typical_service_s(&mut self.reads.scheduling.lock(), Instant::now()),
-        )
+    pub(super) fn is_slow(&self, statistics: &Statistics) -> bool {
+        schedule::is_slow(statistics.service_s, self.typical_service_s(&mut self.scheduling.lock(), Instant::now()))
     }
 }
 
 impl Fetch<'_> {
     fn attached(&self, role: usize) -> Option<AttachedDisk> {
-        self.pool.attached(self.request.segment.disk_of(role)).filter(|attached| attached.queue.condition().readable())
+        self.fetcher
+            .members
+            .attached(self.request.segment.disk_of(role))
+            .filter(|attached| attached.queue.condition().readable())
     }
 
     fn all(&self, way: &Way, test: fn(&Source) -> bool) -> bool {
@@ -147,11 +241,11 @@ impl Fetch<'_> {
     }
 
     fn receive(&mut self, role: usize, answer: io::Result<Verified>) {
-        if answer.as_ref().is_err_and(|error| error.kind() != io::ErrorKind::TimedOut) {
-            let mut damaged = self.pool.damaged.lock();
-            // The list is a hint for repairing; `scrub` finds whatever does not fit.
-            if damaged.len() < 65536 {
-                damaged.insert(self.request.segment.id);
+        if let Err(error) = &answer {
+            let segment = &self.request.segment;
+            log::debug!("segment {:x}, role {role}, disk {}: {error}", segment.id.0, segment.disk_of(role));
+            if error.kind() != io::ErrorKind::TimedOut {
+                self.fetcher.note_damage(segment.id);
             }
         }
         if self.outcome.is_none() {
@@ -170,7 +264,7 @@ impl Fetch<'_> {
         if self.next_due().is_none_or(|due| due > now) {
             return;
         }
-        let allowed = self.pool.reads.scheduling.lock().hedges.spend();
+        let allowed = self.fetcher.scheduling.lock().hedges.spend();
         for source in self.sources.values_mut() {
             match source {
                 Source::Asked { due, limit } if *due <= now && (allowed || *limit <= now) => *source = Source::Late,
@@ -192,12 +286,11 @@ impl Fetch<'_> {
                 continue;
             }
             let hope = self.any_way(wanted, |source| !matches!(source, Source::Bad)).is_some();
-            if self.start(wanted, false) {
-                self.pool.reads.counts.lock().hedged += u64::from(hope && self.purpose != Purpose::Maintenance);
-            } else if !hope && !self.start(wanted, true) {
-                let id = self.request.segment.id.0;
-                self.outcome =
-                    Some(Err(Error::io(format!("too many shards of segment {id:x} are missing or damaged"))));
+            if self.start(wanted, Reach::Sound) {
+                let hedged = u64::from(hope && self.purpose != Purpose::Maintenance);
+                self.fetcher.count(ReadCounts { hedged, ..ReadCounts::default() });
+            } else if !hope && !self.start(wanted, Reach::LastResort) {
+                self.outcome = Some(Err(self.too_many_lost()));
                 return;
             }
         }
@@ -207,16 +300,29 @@ impl Fetch<'_> {
         }
     }
 
+    fn too_many_lost(&self) -> Error {
+        let segment = &self.request.segment;
+        let is_lost =
+            |role: &usize| self.attached(*role).is_none() || matches!(self.sources.get(role), Some(Source::Bad));
+        let roles = 0..segment.shape.layout.code.blocks();
+        let disks: BTreeSet<_> = roles.filter(is_lost).map(|role| segment.disk_of(role)).collect();
+        let disks: Vec<_> = disks.iter().map(ToString::to_string).collect();
+        Error::io(format!(
+            "too many shards of segment {:x} are missing or damaged, on disks {}",
+            segment.id.0,
+            disks.join(", ")
+        ))
+    }
+
     /// Chooses a way to a wanted role and asks for its sources. False if there is none.
-    /// As a `last_resort` it also counts on sources that are late or recorded as missing.
-    fn start(&mut self, wanted: usize, last_resort: bool) -> bool {
-        let pool = self.pool;
+    fn start(&mut self, wanted: usize, reach: Reach) -> bool {
+        let fetcher = self.fetcher;
         let role = self.request.roles[wanted];
         let now = Instant::now();
-        let mut scheduling = pool.reads.scheduling.lock();
-        let typical_s = pool.typical_service_s(&mut scheduling, now);
+        let mut scheduling = fetcher.scheduling.lock();
+        let typical_s = fetcher.typical_service_s(&mut scheduling, now);
         scheduling.hedges.earn();
-        let load = |role| self.load(role, last_resort, typical_s, now);
+        let load = |role| self.load(role, reach, typical_s, now);
         let way = match self.schedule(role, load) {
             Some(way) => way,
             None => {
@@ -230,6 +336,12 @@ impl Fetch<'_> {
                 Way::Solved(recipe)
             }
         };
+        log::debug!(
+            "segment {:x}, role {role}, units {:?}: reading roles {:?}",
+            self.request.segment.id.0,
+            self.request.units,
+            way.sources()
+        );
         for &source in way.sources() {
             if !self.sources.contains_key(&source) {
                 let asked = self.ask(source, typical_s, now);
@@ -242,7 +354,7 @@ impl Fetch<'_> {
 
     fn schedule(&self, role: usize, load: impl Fn(usize) -> Option<Load>) -> Option<Way> {
         let code = &self.request.segment.shape.layout.code;
-        let by_the_batch_rule = self.pool.options.batch && self.purpose != Purpose::Maintenance;
+        let by_the_batch_rule = self.fetcher.options.batch && self.purpose != Purpose::Maintenance;
         if !by_the_batch_rule && load(role).is_some() {
             return Some(Way::Direct(role));
         }
@@ -259,17 +371,18 @@ impl Fetch<'_> {
     }
 
     /// What reading one more source would cost. Those that this request reads anyway are free.
-    fn load(&self, role: usize, last_resort: bool, typical_s: f64, now: Instant) -> Option<Load> {
+    fn load(&self, role: usize, reach: Reach, typical_s: f64, now: Instant) -> Option<Load> {
         const FREE: Duration = Duration::ZERO;
         match self.sources.get(&role) {
             Some(Source::Bad) => return None,
-            Some(Source::Late) => return last_resort.then(|| Load::busy(PATIENCE)),
+            Some(Source::Late) => return (reach == Reach::LastResort).then(|| Load::busy(PATIENCE)),
             Some(_) => return Some(Load::idle(FREE)),
             None => {}
         }
         let segment = &self.request.segment;
-        let attached =
-            self.attached(role).filter(|_| last_resort || !segment.record.missing.contains(&segment.slot_of(role)))?;
+        let attached = self
+            .attached(role)
+            .filter(|_| reach == Reach::LastResort || !segment.record.missing.contains(&segment.slot_of(role)))?;
         let statistics = attached.queue.statistics(now);
         let service_s = statistics.service_s.max(statistics.stalled_s);
         if !schedule::is_slow(service_s, typical_s) {
@@ -281,7 +394,7 @@ impl Fetch<'_> {
             let first = self.request.units.start;
             attached.queue.read(
                 Priority::Urgent,
-                self.request.segment.span(self.pool.id, role, first..first + 1),
+                self.request.segment.span(self.fetcher.members.pool_id(), role, first..first + 1),
                 drop,
             );
         }
@@ -291,12 +404,12 @@ impl Fetch<'_> {
     fn ask(&self, role: usize, typical_s: f64, now: Instant) -> Source {
         let Some(attached) = self.attached(role) else {
             // The disk failed between the choice and now. The answer makes the request choose again.
-            let _ = self.answers.send((self.index, role, Err(io::ErrorKind::TimedOut.into())));
+            let _ = self.answers.send(Answer { request: self.index, role, bytes: Err(io::ErrorKind::TimedOut.into()) });
             return Source::Asked { due: now + PATIENCE, limit: now + PATIENCE };
         };
         let (statistics, units) = (attached.queue.statistics(now), self.request.units.clone());
         let expected = Duration::from_secs_f64((statistics.backlog + 1.0) * statistics.service_s.max(typical_s));
-        let options = self.pool.options;
+        let options = self.fetcher.options;
         let limit = now
             + if self.purpose == Purpose::Maintenance { PATIENCE * 5 } else { PATIENCE }
             + (expected * 2).min(PATIENCE * 4);
@@ -309,7 +422,7 @@ impl Fetch<'_> {
         let priority = if self.purpose == Purpose::Maintenance { Priority::Background } else { Priority::Urgent };
         let (answers, index) = (self.answers.clone(), self.index);
         let segment = &self.request.segment;
-        let span = segment.span(self.pool.id, role, units);
+        let span = segment.span(self.fetcher.members.pool_id(), role, units);
         // The lack of a shard that the disk was never given is not its error.
         let access = if segment.record.missing.contains(&segment.slot_of(role)) {
             Access::Probe
@@ -320,24 +433,24 @@ impl Fetch<'_> {
             priority,
             access,
             move |disk| span.read(disk),
-            move |answer| drop(answers.send((index, role, answer))),
+            move |bytes| drop(answers.send(Answer { request: index, role, bytes })),
         );
         Source::Asked { due, limit }
     }
 
     fn assemble(&mut self) -> Vec<Vec<u8>> {
         let len = (self.request.units.end - self.request.units.start) as usize * UNIT;
-        let mut counts = super::ReadCounts::default();
-        let rebuild = |wanted: usize| {
-            let held = |role: &usize| {
-                if let Some(Source::Held(bytes)) = self.sources.get(role) { Some(&**bytes) } else { None }
-            };
-            if held(&self.request.roles[wanted]).is_some() {
+        let mut counts = ReadCounts::default();
+        let mut rebuilt = Vec::new();
+        for (wanted, role) in self.request.roles.iter().enumerate() {
+            if self.held(*role).is_some() {
                 counts.direct += 1;
-                return None;
+                rebuilt.push(None);
+                continue;
             }
-            let way = self.any_way(wanted, |source| matches!(source, Source::Held(_)))?;
-            let sources: Vec<&[u8]> = way.sources().iter().filter_map(held).collect();
+            let way = self.any_way(wanted, |source| matches!(source, Source::Held(_)));
+            let way = way.expect("every wanted role has a way whose sources are all held");
+            let sources: Vec<&[u8]> = way.sources().iter().filter_map(|&source| self.held(source)).collect();
             let mut bytes = vec![0; len];
             if let Way::Solved(recipe) = way {
                 recipe.apply(&sources, &mut bytes);
@@ -346,22 +459,26 @@ impl Fetch<'_> {
                 code::xor(&sources, &mut bytes);
                 counts.repair_group += 1;
             }
-            Some(bytes)
-        };
-        let rebuilt: Vec<_> = (0..self.ways.len()).map(rebuild).collect();
-        if self.purpose != Purpose::Maintenance {
-            let mut total = self.pool.reads.counts.lock();
-            total.direct += counts.direct;
-            total.repair_group += counts.repair_group;
-            total.decoded += counts.decoded;
+            rebuilt.push(Some(bytes));
         }
-        let mut sources = std::mem::take(&mut self.sources);
-        let take = |(rebuilt, role): (Option<Vec<u8>>, &usize)| match (rebuilt, sources.remove(role)) {
-            (Some(bytes), _) => bytes,
-            (None, Some(Source::Held(bytes))) => bytes.into(),
-            (None, _) => unreachable!("every wanted role has a way whose sources are all held"),
-        };
-        rebuilt.into_iter().zip(&self.request.roles).map(take).collect()
+        if self.purpose != Purpose::Maintenance {
+            self.fetcher.count(counts);
+        }
+        // Only now are the sources given away, since one role may have served to rebuild another.
+        let mut roles = Vec::new();
+        for (rebuilt, role) in rebuilt.into_iter().zip(&self.request.roles) {
+            roles.push(match (rebuilt, self.sources.remove(role)) {
+                (Some(bytes), _) => bytes,
+                (None, Some(Source::Held(bytes))) => bytes.into(),
+                (None, _) => unreachable!("a role that was not rebuilt is held"),
+            });
+        }
+        self.sources.clear();
+        roles
+    }
+
+    fn held(&self, role: usize) -> Option<&[u8]> {
+        if let Some(Source::Held(bytes)) = self.sources.get(&role) { Some(bytes) } else { None }
     }
 
     /// Damage scattered over many shards may spoil a range on all of them, yet no single unit on
@@ -372,9 +489,11 @@ impl Fetch<'_> {
             Some(Err(_)) if end - start > 1 && self.sources.values().any(|source| matches!(source, Source::Bad)) => {
                 let middle = start.midpoint(end);
                 let half =
-                    |units| self.pool.fetch(&[Request { units, ..self.request.clone() }], self.purpose).remove(0);
+                    |units| self.fetcher.fetch(&[Request { units, ..self.request.clone() }], self.purpose).remove(0);
                 let mut roles = half(start..middle)?;
-                roles.iter_mut().zip(half(middle..end)?).for_each(|(first, second)| first.extend(second));
+                for (first, second) in roles.iter_mut().zip(half(middle..end)?) {
+                    first.extend(second);
+                }
                 Ok(roles)
             }
             outcome => outcome.unwrap_or_else(|| Err(Error::from(Kind::Io))),

@@ -1,15 +1,21 @@
 //! Disks joining and leaving. Changes are made in memory, and the next epoch records them.
 
+use super::attached::AttachedDisk;
+use super::contents::{Contents, Placement};
 use super::litter::is_litter;
+use super::members::Members;
 use super::membership::{DiskId, Member, MemberState, Membership, count_by_domain};
-use super::open::{LOCKS_MAX, Newcomer};
-use super::outlook;
+use super::placement::choose_layout;
+use super::space::Capacity;
 use super::survey::{self, Found};
-use super::{AttachedDisk, Members, Placement, Pool, label, lease};
+use super::tenancy::{LOCKS_MAX, Tenancy};
+use super::{label, lease, outlook, remote_space};
+use crate::base::error::Tolerate;
 use crate::base::error::{Error, Kind, Result};
 use crate::base::text::{count, shown, size};
 use crate::code::Layout;
 use crate::disk::{Condition, Disk, Lock, reserve, store};
+use crate::disk::{DiskQueue, DiskSet};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
@@ -36,12 +42,52 @@ fn wipe(disk: &dyn Disk) -> io::Result<()> {
     names.iter().try_for_each(|name| disk.remove(name))
 }
 
-impl Pool {
+/// A directory that is to join a pool.
+#[derive(Clone)]
+pub(crate) struct Newcomer {
+    pub queue: Arc<DiskQueue>,
+    pub domain: Option<String>,
+}
+
+/// Its callers make one change at a time.
+pub(crate) struct Joining {
+    members: Arc<Members>,
+    contents: Arc<Contents>,
+    capacity: Capacity,
+    tenancy: Arc<Tenancy>,
+    disk_set: Arc<DiskSet>,
+}
+
+/// What came of marking a directory.
+#[derive(PartialEq, Eq)]
+enum Marking {
+    Done,
+    /// Another process has it, so it was not touched.
+    Locked,
+}
+
+impl Joining {
+    pub(super) fn new(
+        members: &Arc<Members>,
+        contents: &Arc<Contents>,
+        tenancy: &Arc<Tenancy>,
+        disk_set: &Arc<DiskSet>,
+    ) -> Self {
+        Self {
+            members: Arc::clone(members),
+            contents: Arc::clone(contents),
+            capacity: Capacity::new(members, contents),
+            tenancy: Arc::clone(tenancy),
+            disk_set: Arc::clone(disk_set),
+        }
+    }
+
     /// Whether a directory may join: it is empty, or holds only what an interrupted joining left.
     fn check_vacant(&self, membership: &Membership, found: io::Result<Found>) -> Result<()> {
         let found = found?;
-        let leftover = found.identity.is_some_and(|(pool, id)| pool == self.id && membership.member(id).is_none())
-            && !found.names.iter().any(|name| name == "data");
+        let leftover =
+            found.identity.is_some_and(|(pool, id)| pool == self.members.pool_id() && membership.member(id).is_none())
+                && !found.names.iter().any(|name| name == "data");
         let may_stay = |name: &str| is_litter(name) || (leftover && is_ours(name));
         match found.names.iter().find(|name| !may_stay(name)) {
             None => Ok(()),
@@ -54,7 +100,7 @@ impl Pool {
 
     /// Refuses directories that are not empty.
     pub(crate) fn check_newcomers(&self, newcomers: &[Newcomer]) -> Result<()> {
-        let membership = self.membership();
+        let membership = self.members.membership();
         let queues: Vec<_> = newcomers.iter().map(|newcomer| Arc::clone(&newcomer.queue)).collect();
         for (queue, found) in queues.iter().zip(survey::read_all(&queues)) {
             self.check_vacant(&membership, found)
@@ -74,14 +120,14 @@ impl Pool {
         record: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         self.check_newcomers(newcomers)?;
-        let membership = self.membership();
+        let membership = self.members.membership();
         let attached_disks: Vec<_> = newcomers
             .iter()
             .zip(membership.next_disk..)
-            .map(|(newcomer, id)| AttachedDisk::new(self.id, DiskId(id), Arc::clone(&newcomer.queue)))
+            .map(|(newcomer, id)| AttachedDisk::new(self.members.pool_id(), DiskId(id), Arc::clone(&newcomer.queue)))
             .collect();
         if let Some((old, new)) = replacing.zip(attached_disks.first()) {
-            let needed = self.totals().disk(old).bytes;
+            let needed = self.contents.totals().disk(old).bytes;
             let free = new.queue.space().map_or(0, |(_, space)| space.free);
             if free < needed {
                 let path = shown(&new.queue.path);
@@ -91,83 +137,85 @@ impl Pool {
                 ));
             }
         }
-        let mut members = self.members.write();
-        members.membership.next_disk += attached_disks.len() as u32;
-        members.edits += 1;
-        drop(members);
+        self.members.edit(&[], |membership| membership.next_disk += attached_disks.len() as u32);
         record()?;
         self.mark(&attached_disks, membership.members.len())?;
-        self.enrol(attached_disks, newcomers, replacing);
-        self.find_shared_remote_space();
-        Ok(())
-    }
-
-    fn enrol(&self, attached_disks: Vec<AttachedDisk>, newcomers: &[Newcomer], replacing: Option<DiskId>) {
-        let Members { membership, attached_disks: attached_by_id, edits, .. } = &mut *self.members.write();
-        for (attached, newcomer) in attached_disks.into_iter().zip(newcomers) {
-            let path = attached.queue.path.as_os_str().as_bytes().to_vec();
-            let domain = newcomer.domain.clone();
-            membership.members.push(Member {
-                id: attached.id,
-                path,
-                domain,
-                state: MemberState::Staying,
-                settled: 0,
-                offered: Vec::new(),
-            });
-
-            if let Some(old) = replacing {
-                succeed(membership, old, attached.id);
+        self.members.edit(&attached_disks, |membership| {
+            for (attached, newcomer) in attached_disks.iter().zip(newcomers) {
+                membership.members.push(Member {
+                    id: attached.id,
+                    path: attached.queue.path.as_os_str().as_bytes().to_vec(),
+                    domain: newcomer.domain.clone(),
+                    state: MemberState::Staying,
+                    settled: 0,
+                    offered: Vec::new(),
+                });
+                if let Some(old) = replacing {
+                    succeed(membership, old, attached.id);
+                }
             }
-            attached_by_id.insert(attached.id, attached);
-        }
-        *edits += 1;
+        });
+        remote_space::find_shared(&self.members);
+        Ok(())
     }
 
     /// Writes each newcomer's marker, or leaves all of them empty.
     fn mark(&self, attached_disks: &[AttachedDisk], members_before: usize) -> Result<()> {
         let start = |(rank, attached): (usize, &AttachedDisk)| {
-            let (marker, lease) = (Arc::clone(&attached.marker), self.lease.clone());
+            let (marker, lease) = (attached.marker(), self.tenancy.lease().clone());
             attached.queue.probe(move |disk| {
                 if members_before + rank < LOCKS_MAX && !disk.lock(Lock::Exclusive) {
-                    return Ok(false);
+                    return Ok(Marking::Locked);
                 }
                 wipe(disk)?;
                 store::put(disk, &marker, &[])?;
                 reserve::restore(disk)?;
-                lease.write(disk).map(|()| true)
+                lease.write(disk).map(|()| Marking::Done)
             })
         };
         let pending: Vec<_> = attached_disks.iter().enumerate().map(start).collect();
-        let outcomes: Vec<_> =
-            attached_disks.iter().zip(pending).map(|(attached, marked)| (attached, marked.wait())).collect();
-        if let Err(error) = check_distinct(attached_disks) {
-            attached_disks.iter().for_each(vacate);
-            return Err(error);
+        let outcomes: Vec<_> = pending.into_iter().map(|marked| marked.wait()).collect();
+        let mut outcome = check_distinct(attached_disks);
+        for (attached, marking) in attached_disks.iter().zip(&outcomes) {
+            let cause = match marking {
+                Ok(Marking::Done) => continue,
+                Ok(Marking::Locked) => "another batchfs process is using it".into(),
+                Err(error) => error.to_string(),
+            };
+            outcome = outcome.and(Err(Error::io(format!("cannot write to {}: {cause}", shown(&attached.queue.path)))));
         }
-        let Some((culprit, outcome)) = outcomes.iter().find(|(_, outcome)| !matches!(outcome, Ok(true))) else {
-            return Ok(());
-        };
-        outcomes.iter().filter(|(_, outcome)| !matches!(outcome, Ok(false))).for_each(|(attached, _)| vacate(attached));
-        let cause = outcome.as_ref().err().map_or("another batchfs process is using it".into(), io::Error::to_string);
-        Err(Error::io(format!("cannot write to {}: {cause}", shown(&culprit.queue.path))))
+        if outcome.is_err() {
+            for (attached, marking) in attached_disks.iter().zip(&outcomes) {
+                if !matches!(marking, Ok(Marking::Locked)) {
+                    vacate(attached);
+                }
+            }
+        }
+        outcome
     }
 
     /// Empties the directories of a pool whose creation failed.
     pub(crate) fn abandon(&self) {
-        self.attached_disks().iter().for_each(vacate);
+        for attached in &self.members.attached_disks() {
+            vacate(attached);
+        }
     }
 
     /// Starts moving a disk's shards to the others, unless they could not hold `stored` bytes safely.
     pub(crate) fn dismiss(&self, id: DiskId, stored: u64) -> Result<()> {
-        let settings = self.settings();
-        let before = self.membership();
+        let settings = self.contents.settings();
+        let before = self.members.membership();
         let mut after = before.clone();
         after.member_mut(id).ok_or_else(|| Error::refused(format!("the pool has no disk {id}")))?.state =
             MemberState::Removed;
         let left = after.staying().count();
-        let width =
-            self.totals().kinds.keys().map(|kind| kind.width as usize).fold(settings.shape.layout.width, usize::max);
+        let width = self
+            .contents
+            .totals()
+            .kinds
+            .keys()
+            .map(|kind| kind.width as usize)
+            .fold(settings.shape.layout.width, usize::max);
         if left < width {
             let remedy = if settings.shape.layout.width <= left {
                 "wait until the reshape has finished".to_owned()
@@ -184,7 +232,8 @@ impl Pool {
                 "a stripe needs {width} disks to keep its tolerance and only {left} would be left; {remedy}"
             )));
         }
-        let sound = after.staying().filter(|member| self.condition(member.id) == Some(Condition::Online)).count();
+        let sound =
+            after.staying().filter(|member| self.members.condition(member.id) == Some(Condition::Online)).count();
         if sound < width {
             return Err(Error::refused(format!(
                 "a stripe needs {width} disks and only {} online would be left; repair the others first",
@@ -197,7 +246,7 @@ impl Pool {
                 "the pool's tolerance of whole failure domains would fall; `replace` the disk instead",
             ));
         }
-        let room = self.capacity_when_empty(&after, &settings);
+        let room = self.capacity.capacity_when_empty(&after, &settings);
         if stored > room {
             return Err(Error::new(
                 Kind::NoSpace,
@@ -208,52 +257,41 @@ impl Pool {
                 ),
             ));
         }
-        let mut members = self.members.write();
-        let map = super::placement::fixed_map(&before, width);
-        let spare = super::placement::fixed_map(&after, width).into_iter().find(|disk| !map.contains(disk));
-        match spare.filter(|_| settings.placement == Placement::Fixed) {
-            Some(spare) => take_place(&mut members.membership, id, spare),
-            None => members
-                .membership
-                .members
-                .iter_mut()
-                .filter(|member| member.id == id)
-                .for_each(|member| member.state = MemberState::Removed),
-        }
-        members.edits += 1;
+        let map = before.fixed_map(width);
+        let spare = after.fixed_map(width).into_iter().find(|disk| !map.contains(disk));
+        self.members.edit(&[], |membership| {
+            if let Some(spare) = spare.filter(|_| settings.placement == Placement::Fixed) {
+                take_place(membership, id, spare);
+            } else if let Some(member) = membership.member_mut(id) {
+                member.state = MemberState::Removed;
+            }
+        });
         Ok(())
     }
 
     /// A layout that `reshape` would accept now, and under which the members of `after` would do.
     fn layout_that_frees(&self, before: &Membership, after: &Membership, stored: u64) -> Option<Layout> {
-        let layout = super::choose_layout(None, None, &count_by_domain(after.staying())).ok()?;
-        let sound = after.staying().filter(|member| self.condition(member.id) == Some(Condition::Online)).count();
+        let layout = choose_layout(None, None, &count_by_domain(after.staying())).ok()?;
+        let sound =
+            after.staying().filter(|member| self.members.condition(member.id) == Some(Condition::Online)).count();
         let survivable = |membership: &Membership| layout.tolerance / membership.crowding(layout.width);
-        let fits =
-            |membership: &Membership| stored <= self.capacity_for(membership, &layout, self.settings().placement);
+        let fits = |membership: &Membership| {
+            stored <= self.capacity.capacity_for(membership, &layout, self.contents.settings().placement)
+        };
         let would_do = layout.width <= sound && survivable(after) >= survivable(before) && fits(before) && fits(after);
         would_do.then_some(layout)
     }
 
     /// Drops the leaving disks that hold nothing any more. Once an epoch has recorded that, the
-    /// caller passes them to [`Pool::let_go`].
+    /// caller passes them to [`Joining::let_go`].
     pub(crate) fn retire_emptied(&self) -> Vec<AttachedDisk> {
-        let totals = self.totals();
-        let members = &mut *self.members.write();
-        let emptied = |member: &mut Member| !member.stays() && totals.disk(member.id).shards == 0;
-        let retired: Vec<_> = members.membership.members.extract_if(.., emptied).collect();
-        members.edits += retired.len() as u64;
-        for gone in &retired {
-            let heirs =
-                members.membership.members.iter_mut().filter(|member| member.state == MemberState::ReplacedBy(gone.id));
-            heirs.for_each(|member| member.state = gone.state);
-        }
-        retired.iter().filter_map(|member| members.attached_disks.remove(&member.id)).collect()
+        let totals = self.contents.totals();
+        self.members.drop_leavers(|id| totals.disk(id).shards == 0)
     }
 
     /// Empties a retired disk, if it still answers and is still itself.
     pub(crate) fn let_go(&self, attached: &AttachedDisk) {
-        let marker = Arc::clone(&attached.marker);
+        let marker = attached.marker();
         let is_itself =
             attached.queue.condition().writable() && attached.queue.probe(move |disk| disk.len(&marker)).wait().is_ok();
         if is_itself {
@@ -263,13 +301,12 @@ impl Pool {
     }
 
     /// Stops watching a disk, and unlocks its directory for whoever comes next.
-    pub(crate) fn eject(&self, queue: &Arc<crate::disk::DiskQueue>) {
-        let _ = queue
-            .probe(|disk| {
-                disk.let_go();
-                Ok(())
-            })
-            .wait();
+    pub(crate) fn eject(&self, queue: &Arc<DiskQueue>) {
+        let released = queue.probe(|disk| {
+            disk.let_go();
+            Ok(())
+        });
+        released.wait().tolerate("letting go of a directory");
         self.disk_set.eject(queue);
     }
 }
@@ -278,9 +315,9 @@ impl Pool {
 fn check_distinct(attached_disks: &[AttachedDisk]) -> Result<()> {
     let pending: Vec<_> = attached_disks.iter().map(|attached| attached.queue.probe(|disk| disk.list(""))).collect();
     for (attached, names) in attached_disks.iter().zip(pending) {
-        let names = names.wait().unwrap_or_default();
+        let names = names.wait().tolerate("listing a new disk").unwrap_or_default();
         let is_marked_here =
-            |other: &&AttachedDisk| other.id != attached.id && names.iter().any(|name| **name == *other.marker);
+            |other: &&AttachedDisk| other.id != attached.id && names.iter().any(|name| **name == *other.marker());
         if let Some(twin) = attached_disks.iter().find(is_marked_here) {
             return Err(Error::refused(format!(
                 "{} is given twice (also as {}); name each directory once",
@@ -293,14 +330,21 @@ fn check_distinct(attached_disks: &[AttachedDisk]) -> Result<()> {
 }
 
 fn vacate(attached: &AttachedDisk) {
-    if let Err(error) = attached.queue.probe(|disk| wipe(disk).inspect(|()| _ = disk.lock(Lock::Released))).wait() {
+    let emptied = attached.queue.probe(|disk| {
+        wipe(disk)?;
+        disk.lock(Lock::Released);
+        Ok(())
+    });
+    if let Err(error) = emptied.wait() {
         log::warn!("cannot empty {}: {error}", shown(&attached.queue.path));
     }
 }
 
 fn succeed(membership: &mut Membership, old: DiskId, new: DiskId) {
     let domain = membership.member(old).and_then(|member| member.domain.clone());
-    membership.member_mut(new).into_iter().for_each(|member| member.domain.clone_from(&domain));
+    if let Some(member) = membership.member_mut(new) {
+        member.domain = domain;
+    }
     take_place(membership, old, new);
 }
 

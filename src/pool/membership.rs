@@ -122,6 +122,12 @@ impl Membership {
         crowding(&count_by_domain(self.staying()), width)
     }
 
+    /// The disk of each slot under `fixed` placement.
+    pub(super) fn fixed_map(&self, width: usize) -> Vec<DiskId> {
+        let disks = self.staying().map(|member| (member.id, member.failure_domain()));
+        first_fitting(disks, width, self.crowding(width))
+    }
+
     /// The most of `disks` that share a domain.
     pub(crate) fn crowding_of(&self, disks: &[DiskId]) -> u32 {
         let members = self.members.iter().filter(|member| disks.contains(&member.id));
@@ -135,6 +141,26 @@ pub(crate) fn crowding(domain_sizes: &[usize], width: usize) -> usize {
 
 pub(crate) fn count_by_domain<'a>(members: impl Iterator<Item = &'a Member>) -> Vec<usize> {
     let mut counts = BTreeMap::new();
-    members.for_each(|member| *counts.entry(member.failure_domain()).or_insert(0) += 1);
+    for member in members {
+        *counts.entry(member.failure_domain()).or_insert(0) += 1;
+    }
     counts.into_values().collect()
+}
+
+/// The first `width` disks that do not crowd a domain.
+pub(super) fn first_fitting<'a>(
+    disks: impl Iterator<Item = (DiskId, Domain<'a>)>,
+    width: usize,
+    crowding: usize,
+) -> Vec<DiskId> {
+    let mut chosen = Vec::new();
+    let mut taken = BTreeMap::new();
+    for (id, domain) in disks {
+        let count = taken.entry(domain).or_insert(0);
+        if *count < crowding && chosen.len() < width {
+            *count += 1;
+            chosen.push(id);
+        }
+    }
+    chosen
 }

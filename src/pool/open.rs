@@ -1,25 +1,48 @@
-//! Making a pool, opening one, and letting go of its disks.
+//! A pool's parts, put together: making a pool, opening one, and letting go of its disks.
 
-use super::lease::{self, Holder, Lease};
-use super::membership::{Member, Membership, PoolId, Stamp};
+use super::contents::Contents;
+use super::epoch::Epochs;
+use super::fetch::Fetcher;
+use super::joining::{Joining, Newcomer};
+use super::members::Members;
+use super::membership::{Membership, PoolId};
+use super::memory::Spares;
+use super::monitor::{Examiner, Monitor};
+use super::options::Options;
+use super::placement::Placer;
+use super::read::Reader;
+use super::redundancy::Redundancy;
+use super::repair::Repairer;
+use super::space::Capacity;
+use super::split::Strangers;
 use super::survey::{Found, Survey};
-use super::{AttachedDisk, Members, Options, Pool, label};
-use crate::base::error::{Error, Kind, Result};
-use crate::base::text::{count, printable};
-use crate::disk::{Condition, DiskQueue, DiskSet, Lock, Pending};
-use std::io::ErrorKind;
-use std::os::unix::ffi::OsStrExt;
+use super::tenancy::{LOCKS_MAX, LeaseFate, Tenancy, busy};
+use super::write::Writer;
+use super::{label, remote_space};
+use crate::base::error::{Error, Kind, Result, Tolerate};
+use crate::disk::{DiskQueue, DiskSet, Lock};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-/// Locks are taken on this many disks, those with the lowest ids, since each costs a descriptor.
-pub(super) const LOCKS_MAX: usize = 64;
-
-/// A directory that is to join a pool.
-#[derive(Clone)]
-pub(crate) struct Newcomer {
-    pub queue: Arc<DiskQueue>,
-    pub domain: Option<String>,
+/// It has no state of its own. Each field is a part that guards its own, so that whoever needs only
+/// some of them can be handed just those.
+pub(crate) struct Pool {
+    pub id: PoolId,
+    pub options: Options,
+    pub disk_set: Arc<DiskSet>,
+    pub members: Arc<Members>,
+    pub contents: Arc<Contents>,
+    pub redundancy: Arc<Redundancy>,
+    pub tenancy: Arc<Tenancy>,
+    pub strangers: Arc<Strangers>,
+    pub epochs: Arc<Epochs>,
+    pub capacity: Arc<Capacity>,
+    pub placer: Arc<Placer>,
+    pub spares: Arc<Spares>,
+    pub reader: Arc<Reader>,
+    pub writer: Arc<Writer>,
+    pub repairer: Arc<Repairer>,
+    pub joining: Arc<Joining>,
+    pub monitor: Arc<Monitor>,
 }
 
 /// Whether another process of this host has the pool, so that waiting may help.
@@ -33,58 +56,54 @@ pub(crate) fn missing_members(queues: &[Arc<DiskQueue>]) -> Result<(PoolId, usiz
     Ok((survey.pool, survey.membership.members.len().saturating_sub(survey.disks.len())))
 }
 
-fn busy(holder: Option<&Lease>) -> Error {
-    let by = holder.map_or(String::new(), |lease| format!(" by process {}", lease.pid));
-    Error::new(Kind::Busy, format!("the pool is already mounted or in use{by}; unmount it first"))
-}
-
+/// False if any lock is refused. A disk that does not answer refuses nothing.
 fn lock(queues: &[Arc<DiskQueue>], lock: Lock) -> bool {
     let pending: Vec<_> = queues.iter().map(|queue| queue.probe(move |disk| Ok(disk.lock(lock)))).collect();
-    pending.into_iter().map(|granted| granted.wait().unwrap_or(true)).filter(|granted| !granted).count() == 0
+    let mut all_granted = true;
+    for granted in pending {
+        all_granted &= granted.wait().tolerate("locking a disk").unwrap_or(true);
+    }
+    all_granted
 }
 
 impl Pool {
-    fn new(
-        id: PoolId,
-        disk_set: Arc<DiskSet>,
-        options: Options,
-        membership: Membership,
-        last_epoch: u32,
-        local: bool,
-    ) -> Self {
-        Self {
-            id,
+    fn assemble(disk_set: Arc<DiskSet>, options: Options, members: Arc<Members>, tenancy: Tenancy) -> Arc<Self> {
+        let (contents, strangers, spares) = (Arc::default(), Arc::default(), Arc::default());
+        let epochs = Arc::new(Epochs::new(&members, &contents, &strangers, tenancy.stamp()));
+        let tenancy = Arc::new(tenancy);
+        let fetcher = Arc::new(Fetcher::new(&members, options));
+        let placer = Arc::new(Placer::new(&members, &contents));
+        Arc::new(Self {
+            id: members.pool_id(),
+            redundancy: Redundancy::new(&members, &contents).into(),
+            capacity: Capacity::new(&members, &contents).into(),
+            reader: Reader::new(&members, &fetcher, options).into(),
+            writer: Writer::new(&members, &contents, &placer, &spares).into(),
+            repairer: Repairer::new(&members, &epochs, &fetcher).into(),
+            joining: Joining::new(&members, &contents, &tenancy, &disk_set).into(),
+            monitor: Monitor::new(&disk_set, Examiner::new(&members, &tenancy, &epochs, &strangers, options)).into(),
             options,
             disk_set,
-            members: Members { membership, attached_disks: Default::default(), last_epoch, edits: 0, recorded: None }
-                .into(),
-            settings: None.into(),
-            totals: Default::default(),
-            next_id: 0.into(),
-            turn: 0.into(),
-            lease: Lease::for_this_process(local),
-            stale_leases: Default::default(),
-            tenancy: Stamp { epoch: last_epoch, nonce: fastrand::u32(..) },
-            fenced: false.into(),
-            reads: Default::default(),
-            damaged: Default::default(),
-            buffers: Default::default(),
-            monitor: Default::default(),
-            strangers: Default::default(),
-        }
+            members,
+            contents,
+            tenancy,
+            strangers,
+            epochs,
+            placer,
+            spares,
+        })
     }
 
     /// A pool of empty directories. It exists on them once its first epoch is confirmed.
     pub(crate) fn create(disk_set: Arc<DiskSet>, newcomers: &[Newcomer]) -> Result<Arc<Self>> {
-        let id = PoolId(fastrand::u128(..).to_be_bytes());
-        // Empty directories have no other user, so `create` needs no lease that others would judge.
-        let pool = Arc::new(Self::new(id, disk_set, Options::default(), Membership::default(), 0, true));
-        pool.admit(newcomers, None, || Ok(()))?;
+        let members = Arc::new(Members::new(PoolId(fastrand::u128(..).to_be_bytes()), Membership::default()));
+        let tenancy = Tenancy::of_new_pool(&members);
+        let pool = Self::assemble(disk_set, Options::default(), members, tenancy);
+        pool.joining.admit(newcomers, None, || Ok(()))?;
         Ok(pool)
     }
 
-    /// Finds the pool on the disk set's disks and claims it. Writes nothing but the lease, and with
-    /// `read_only` not even that.
+    /// Finds the pool in a set of directories, and locks it. It writes nothing.
     pub(crate) fn open(disk_set: Arc<DiskSet>, options: Options) -> Result<Arc<Self>> {
         let queues = disk_set.queues();
         let first = Survey::of(&queues)?;
@@ -95,124 +114,52 @@ impl Pool {
         } else {
             Err(busy(first.disks.iter().find_map(|disk| disk.found.lease.as_ref())))
         };
-        opened.inspect_err(|_| _ = lock(&to_lock, Lock::Released))
+        if opened.is_err() {
+            lock(&to_lock, Lock::Released);
+        }
+        opened
     }
 
     fn from_survey(disk_set: Arc<DiskSet>, options: Options, survey: &Survey) -> Result<Arc<Self>> {
-        let queues: Vec<_> = survey.disks.iter().map(|disk| Arc::clone(&disk.queue)).collect();
-        let pool =
-            Self::new(survey.pool, disk_set, options, survey.membership.clone(), survey.last_epoch, all_local(&queues));
-        // A disk that dropped out of an earlier epoch still has that epoch's lease.
-        let current = survey.disks.iter().filter(|disk| disk.stamp == Some(survey.membership.stamp));
-        for lease in current.filter_map(|disk| disk.found.lease.as_ref()) {
-            match pool.lease.judge(lease) {
-                Holder::Running => return Err(busy(Some(lease))),
-                Holder::Unknown if !options.takeover => {
-                    return Err(Error::refused(format!(
-                        "the pool is already mounted on host {} (process {}); unmount it there, or mount with -o takeover if that host is down",
-                        printable(lease.host.as_bytes()),
-                        lease.pid
-                    )));
-                }
-                _ => {}
-            }
+        let members = Arc::new(Members::new(survey.pool, survey.membership.clone()));
+        let tenancy = Tenancy::after(survey, &members, options)?;
+        for reason in &survey.passed_over {
+            log::warn!("{reason}");
         }
-        survey.passed_over.iter().for_each(|reason| log::warn!("{reason}"));
-        let mut members = pool.members.write();
         for disk in &survey.disks {
-            members.attached_disks.insert(disk.id, AttachedDisk::new(pool.id, disk.id, Arc::clone(&disk.queue)));
-            if let Some(member) = members.membership.member_mut(disk.id) {
-                member.path = disk.queue.path.as_os_str().as_bytes().to_vec();
-            }
+            members.attach(disk.id, &disk.queue);
             let has_joined = survey.membership.member(disk.id).is_some_and(|member| member.settled > 0);
             if !disk.found.is_whole() && (has_joined || has_spoilt_label(&disk.found)) {
                 disk.queue.count_damage();
             }
         }
-        drop(members);
-        let leased = survey.disks.iter().filter(|disk| disk.found.names.iter().any(|name| name == lease::NAME));
-        *pool.stale_leases.lock() = leased.map(|disk| (disk.id, disk.found.lease.clone())).collect();
-        Ok(Arc::new(pool))
+        Ok(Self::assemble(disk_set, options, members, tenancy))
     }
 
-    /// Puts this process's lease on every disk. It is the first write of a mount, made only once
-    /// the pool is known to be fit for writing. True if the last mount did not end cleanly.
-    pub(crate) fn claim(&self) -> Result<bool> {
-        let seen = self.stale_leases.lock().clone();
-        let start = |attached: &AttachedDisk| {
-            let (lease, stale) = (self.lease.clone(), seen.get(&attached.id).cloned());
-            let marker = Arc::clone(&attached.marker);
-            attached.queue.probe(move |disk| {
-                let present = Lease::read(disk);
-                if present.is_some() && stale.as_ref() != Some(&present) {
-                    return Err(ErrorKind::AlreadyExists.into());
-                }
-                if disk.len(&marker).is_err() && Found::read(disk)?.identity.is_some() {
-                    crate::disk::store::put(disk, &marker, &[])?;
-                }
-                disk.len(&marker)?;
-                stale.map_or(Ok(()), |_| disk.remove(lease::NAME)).and_then(|()| lease.write(disk))
-            })
-        };
-        let pending: Vec<_> = self.attached_disks().iter().map(start).collect();
-        let outcomes: Vec<_> = pending.into_iter().map(Pending::wait).collect();
-        let contested = outcomes
-            .iter()
-            .any(|outcome| outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::AlreadyExists));
-        // Another host may have come and gone since the survey, leaving no lease but a new epoch.
-        let queues: Vec<_> = self.attached_disks().into_iter().map(|attached| attached.queue).collect();
-        if contested || Survey::of(&queues)?.membership.stamp != self.members.read().membership.stamp {
-            return Err(busy(None));
-        }
-        self.find_shared_remote_space();
-        Ok(!seen.is_empty())
+    /// Takes the lease. These are the first writes of a mount.
+    pub(crate) fn claim(&self) -> Result<()> {
+        self.tenancy.claim()?;
+        remote_space::find_shared(&self.members);
+        Ok(())
     }
 
-    /// Gives up the lease and the locks. A disk that does not answer is left behind.
+    /// Gives up the lease and the locks.
     pub(crate) fn release(&self) {
-        self.fenced.store(true, std::sync::atomic::Ordering::Relaxed);
         // A lease is also the sign of a crash, and stays until an epoch has made up for that.
-        let keeps_lease = self.options.read_only || (!self.has_ids() && !self.stale_leases.lock().is_empty());
-        let start = |attached: &AttachedDisk| {
-            let lease = (!keeps_lease).then(|| self.lease.clone());
-            attached.queue.probe(move |disk| {
-                let removed =
-                    if lease.is_some() && Lease::read(disk) == lease { disk.remove(lease::NAME) } else { Ok(()) };
-                disk.let_go();
-                removed
-            })
-        };
-        let pending: Vec<_> = self.attached_disks().iter().map(start).collect();
-        let deadline = Instant::now() + Duration::from_secs(5);
-        pending.iter().for_each(|released| drop(released.wait_until(deadline)));
+        let is_needed = self.tenancy.follows_crash() && !self.epochs.has_ids();
+        self.tenancy.release(if self.options.read_only || is_needed { LeaseFate::Left } else { LeaseFate::Removed });
     }
 
-    /// The members that cannot be read.
-    pub(crate) fn absentees(&self) -> Vec<Member> {
-        let members = self.members.read();
-        let absent = |member: &&Member| !members.condition(member.id).is_some_and(Condition::readable);
-        members.membership.members.iter().filter(absent).cloned().collect()
-    }
-
-    /// For example "2 disks missing: /a (disk 0), /b (disk 5)".
-    pub(crate) fn describe_absentees(&self) -> String {
-        let absent: Vec<_> = self.absentees().iter().map(Member::to_string).collect();
-        format!("{} missing: {}", count(absent.len(), "disk"), absent.join(", "))
-    }
-
-    /// Refuses to go on with more disks missing than the pool tolerates.
-    pub(crate) fn require_tolerable(&self) -> Result<()> {
-        if self.readable_margin() >= 0 {
-            return Ok(());
+    /// Whether a segment written now would keep its promise.
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        if self.tenancy.is_fenced() {
+            return Err(Error::new(Kind::ReadOnly, "another host has taken the pool over"));
         }
-        Err(Error::new(
-            Kind::ReadOnly,
-            format!(
-                "{}. That is more than the tolerance of {}. Bring them back, or mount with -o ro, which salvages what it can",
-                self.describe_absentees(),
-                self.margin(|_, _| false)
-            ),
-        ))
+        self.strangers.require_up_to_date()?;
+        if self.redundancy.writable_margin() < 0 {
+            return Err(Error::new(Kind::ReadOnly, "more disks are missing or refuse writes than the pool tolerates"));
+        }
+        Ok(())
     }
 }
 
@@ -220,8 +167,4 @@ impl Pool {
 fn has_spoilt_label(found: &Found) -> bool {
     let is_there = |name| found.names.iter().any(|present| present == name);
     (is_there(label::PROPOSED) && found.proposed.is_none()) || (is_there(label::CONFIRMED) && found.confirmed.is_none())
-}
-
-fn all_local(queues: &[Arc<DiskQueue>]) -> bool {
-    queues.iter().all(|queue| queue.space().is_some_and(|(_, space)| space.local))
 }

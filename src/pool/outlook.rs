@@ -1,7 +1,8 @@
 //! What a layout would give on a pool's disks, so that a choice can be judged before it is made.
 
+use super::contents::Placement;
 use super::membership::{Membership, count_by_domain, crowding};
-use super::{Placement, Pool};
+use super::space::Capacity;
 use crate::base::text::{count, size};
 use crate::code::Layout;
 
@@ -31,22 +32,20 @@ pub(crate) fn flags(layout: &Layout) -> String {
     format!("--code {} --mds {}", layout.spec, layout.code.mds_parities())
 }
 
-impl Pool {
-    pub(crate) fn outlook(&self, membership: &Membership, layout: &Layout, placement: Placement) -> Outlook {
+impl Outlook {
+    pub(crate) fn of(capacity: &Capacity, membership: &Membership, layout: &Layout, placement: Placement) -> Self {
         let has_domains = membership.staying().any(|member| member.domain.is_some());
         let folded = if layout.depth() > 1 { format!(", folded onto {} disks", layout.width) } else { String::new() };
-        Outlook {
+        Self {
             name: format!("{} with {} MDS{folded}", layout.spec, layout.code.mds_parities()),
             tolerance: layout.tolerance,
             domain_tolerance: has_domains.then(|| domain_tolerance(layout, &count_by_domain(membership.staying()))),
             parallel_reads: layout.parallel_reads,
             rebuild_reads: layout.code.graph().widest_group(),
-            usable_bytes: self.capacity_for(membership, layout, placement),
+            usable_bytes: capacity.capacity_for(membership, layout, placement),
         }
     }
-}
 
-impl Outlook {
     fn holds_more_than(&self, other: &Self) -> bool {
         self.usable_bytes > other.usable_bytes + other.usable_bytes / SPACE_NOISE
     }

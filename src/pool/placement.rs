@@ -1,33 +1,16 @@
 //! Which disks a new segment goes to, and where a shard moves.
 
-use super::membership::{DiskId, Domain, Member, MemberState, Membership, crowding};
-use super::space::Share;
-use super::{Placement, Pool, Segment, Settings};
+use super::contents::{Contents, Placement, Settings};
+use super::members::Members;
+use super::membership::{DiskId, Member, MemberState, Membership, crowding, first_fitting};
+use super::segment::{Move, Segment};
+use super::space::{Capacity, Share};
 use crate::code::{self, Layout, Spec};
 use crate::disk::Condition;
 use crate::disk::frame::UNIT;
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
-use std::sync::atomic::Ordering;
-
-/// The first `width` disks that do not crowd a domain.
-fn first_fitting<'a>(disks: impl Iterator<Item = (DiskId, Domain<'a>)>, width: usize, crowding: usize) -> Vec<DiskId> {
-    let mut taken = BTreeMap::new();
-    let fits = |(_, domain): &(DiskId, Domain<'a>)| {
-        let count = taken.entry(*domain).or_insert(0);
-        *count += 1;
-        *count <= crowding
-    };
-    disks.filter(fits).map(|(id, _)| id).take(width).collect()
-}
-
-pub(super) fn fixed_map(membership: &Membership, width: usize) -> Vec<DiskId> {
-    first_fitting(
-        membership.staying().map(|member| (member.id, member.failure_domain())),
-        width,
-        membership.crowding(width),
-    )
-}
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 /// The layout asked for, or the default for disks in domains of these sizes: the widest that
 /// survives the loss of a domain, if any does.
@@ -55,16 +38,29 @@ fn preference(share: &Share<'_>) -> (Condition, Reverse<u64>) {
     (share.condition.unwrap_or(Condition::Hung), Reverse(share.free))
 }
 
-impl Pool {
+pub(crate) struct Placer {
+    members: Arc<Members>,
+    contents: Arc<Contents>,
+    capacity: Capacity,
+    /// Counts the segments placed, so that each is dealt out differently.
+    turn: AtomicU64,
+}
+
+impl Placer {
+    pub(super) fn new(members: &Arc<Members>, contents: &Arc<Contents>) -> Self {
+        let capacity = Capacity::new(members, contents);
+        Self { members: Arc::clone(members), contents: Arc::clone(contents), capacity, turn: 0.into() }
+    }
+
     /// The disk of each slot. Absent disks are taken only where sound ones cannot keep the stripe
     /// spread over the domains; they catch up later.
     pub(super) fn place(&self, membership: &Membership, settings: &Settings) -> Vec<DiskId> {
         let width = settings.shape.layout.width;
         if settings.placement == Placement::Fixed {
-            return fixed_map(membership, width);
+            return membership.fixed_map(width);
         }
         let turn = self.turn.fetch_add(1, Ordering::Relaxed);
-        let mut shares = self.shares(membership);
+        let mut shares = self.capacity.shares(membership);
         // Segments placed before the disks have reported the last ones should still differ.
         let ties = turn as usize * width % shares.len().max(1);
         shares.rotate_left(ties);
@@ -109,11 +105,11 @@ impl Pool {
     }
 
     /// Where each slot that is missing, or on a leaving disk, can be written now.
-    pub(crate) fn repair_moves(&self, segment: &Segment) -> Vec<(usize, DiskId)> {
-        let membership = self.membership();
+    pub(crate) fn repair_moves(&self, segment: &Segment) -> Vec<Move> {
+        let membership = self.members.membership();
         let mut disks = segment.record.disks.clone();
         let limit = membership.crowding(disks.len()).max(segment.record.crowding as usize);
-        let online = |id| self.condition(id) == Some(Condition::Online);
+        let online = |id| self.members.condition(id) == Some(Condition::Online);
         let mut moves = Vec::new();
         for slot in 0..disks.len() {
             let mut heir = membership.member(disks[slot]);
@@ -124,24 +120,24 @@ impl Pool {
             let target = match heir.filter(|member| member.stays()).map(|member| member.id) {
                 Some(id) if id == disks[slot] => Some(id).filter(|_| segment.record.missing.contains(&slot)),
                 Some(id) if !disks.contains(&id) && !segment.record.disks.contains(&id) => Some(id),
-                _ => Self::destination(&self.shares(&membership), &membership, segment, &disks, slot, limit)
+                _ => Self::destination(&self.capacity.shares(&membership), &membership, segment, &disks, slot, limit)
                     .map(|share| share.id),
             };
             if let Some(target) = target.filter(|&id| online(id)) {
                 disks[slot] = target;
-                moves.push((slot, target));
+                moves.push(Move { slot, to: target });
             }
         }
         moves
     }
 
     /// Moves that spread a segment better over the domains, or even out the disks' free space.
-    pub(crate) fn balancing_moves(&self, segment: &Segment) -> Vec<(usize, DiskId)> {
-        if self.settings().placement == Placement::Fixed {
+    pub(crate) fn balancing_moves(&self, segment: &Segment) -> Vec<Move> {
+        if self.contents.settings().placement == Placement::Fixed {
             return Vec::new();
         }
-        let membership = self.membership();
-        let shares = self.shares(&membership);
+        let membership = self.members.membership();
+        let shares = self.capacity.shares(&membership);
         let mut disks = segment.record.disks.clone();
         let limit = membership.crowding(disks.len());
         let source =
@@ -159,7 +155,7 @@ impl Pool {
             let shard = segment.shard_len(slot).next_multiple_of(UNIT as u64);
             if to.free > shard + if neighbours > limit { shard } else { from.free + shard / 2 } {
                 disks[slot] = to.id;
-                moves.push((slot, to.id));
+                moves.push(Move { slot, to: to.id });
             }
         }
         moves

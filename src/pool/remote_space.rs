@@ -4,7 +4,10 @@
 //! passes on no filesystem id, and equal drives that were filled alike report equal figures. So a
 //! file is written in one directory, to see whose free space falls with it.
 
-use super::{AttachedDisk, Pool, paths};
+use super::attached::AttachedDisk;
+use super::members::Members;
+use super::paths;
+use crate::base::error::Tolerate;
 use crate::disk::{Condition, store};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -41,39 +44,37 @@ struct Remote {
     verdict: Verdict,
 }
 
-impl Pool {
-    /// Gives one `Space::device` to the members on each filesystem of each server. It writes to them.
-    pub(super) fn find_shared_remote_space(&self) {
-        let is_remote = |attached: &AttachedDisk| attached.queue.space().is_some_and(|(_, space)| !space.local);
-        let attached_disks: Vec<_> = self
-            .attached_disks()
-            .into_iter()
-            .filter(|attached| is_remote(attached) && attached.queue.condition().readable())
-            .collect();
-        let queues: Vec<_> = attached_disks.iter().map(|attached| Arc::clone(&attached.queue)).collect();
-        let mut by_server = BTreeMap::<String, Vec<Remote>>::new();
-        for (attached, site) in attached_disks.into_iter().zip(paths::sites(&queues)) {
-            if let Some(site) = site
-                && let Some(server) = site.server()
-            {
-                let remote = Remote { attached, presumed: site.space(), verdict: Verdict::Unknown };
-                by_server.entry(server.to_owned()).or_default().push(remote);
-            }
+/// Gives one `Space::device` to the members on each filesystem of each server. It writes to them.
+pub(super) fn find_shared(members: &Members) {
+    let is_remote = |attached: &AttachedDisk| attached.queue.space().is_some_and(|(_, space)| !space.local);
+    let attached_disks: Vec<_> = members
+        .attached_disks()
+        .into_iter()
+        .filter(|attached| is_remote(attached) && attached.queue.condition().readable())
+        .collect();
+    let queues: Vec<_> = attached_disks.iter().map(|attached| Arc::clone(&attached.queue)).collect();
+    let mut by_server = BTreeMap::<String, Vec<Remote>>::new();
+    for (attached, site) in attached_disks.into_iter().zip(paths::sites(&queues)) {
+        if let Some(site) = site
+            && let Some(server) = site.server()
+        {
+            let remote = Remote { attached, presumed: site.space(), verdict: Verdict::Unknown };
+            by_server.entry(server.to_owned()).or_default().push(remote);
         }
-        let deadline = Instant::now() + TIME_MAX;
-        for mut others in by_server.into_values() {
-            while others.len() > 1 && Instant::now() < deadline {
-                let writer = others.remove(0);
-                compare(&writer.attached, &mut others);
-                let shares = |other: &mut Remote| match other.verdict {
-                    Verdict::Shared => true,
-                    Verdict::Apart => false,
-                    Verdict::Unknown => other.presumed == writer.presumed,
-                };
-                let mut group: Vec<_> = others.extract_if(.., shares).collect();
-                group.push(writer);
-                assign(&group, fastrand::u64(..));
-            }
+    }
+    let deadline = Instant::now() + TIME_MAX;
+    for mut others in by_server.into_values() {
+        while others.len() > 1 && Instant::now() < deadline {
+            let writer = others.remove(0);
+            compare(&writer.attached, &mut others);
+            let shares = |other: &mut Remote| match other.verdict {
+                Verdict::Shared => true,
+                Verdict::Apart => false,
+                Verdict::Unknown => other.presumed == writer.presumed,
+            };
+            let mut group: Vec<_> = others.extract_if(.., shares).collect();
+            group.push(writer);
+            assign(&group, fastrand::u64(..));
         }
     }
 }
@@ -89,7 +90,7 @@ fn assign(group: &[Remote], id: u64) {
     let pending: Vec<_> = group.iter().map(start).collect();
     for measured in pending {
         // A disk that fails here is the monitor's to find.
-        let _ = measured.wait();
+        measured.wait().tolerate("measuring a remote disk");
     }
 }
 
@@ -114,7 +115,7 @@ fn compare(writer: &AttachedDisk, others: &mut [Remote]) {
 
 fn trial(writer: &AttachedDisk, attached_disks: &[&AttachedDisk]) -> Vec<Option<Readings>> {
     let before = free_bytes(attached_disks);
-    let marker = Arc::clone(&writer.marker);
+    let marker = writer.marker();
     // A write that fails moves no figure, and so decides nothing.
     if writer.queue.condition() == Condition::Online {
         let write = writer.queue.probe(move |disk| {
@@ -124,11 +125,15 @@ fn trial(writer: &AttachedDisk, attached_disks: &[&AttachedDisk]) -> Vec<Option<
             disk.len(&marker)?;
             store::put(disk, PROBE, &bytes)
         });
-        let _ = write.wait();
+        write.wait().tolerate("writing a probe");
     }
     let during = free_bytes(attached_disks);
-    let marker = Arc::clone(&writer.marker);
-    let _ = writer.queue.probe(move |disk| disk.len(&marker).and_then(|_| disk.remove(PROBE))).wait();
+    let marker = writer.marker();
+    writer
+        .queue
+        .probe(move |disk| disk.len(&marker).and_then(|_| disk.remove(PROBE)))
+        .wait()
+        .tolerate("removing a probe");
     let after = free_bytes(attached_disks);
     let readings = |at: usize| Some(Readings { before: before[at]?, during: during[at]?, after: after[at]? });
     (0..attached_disks.len()).map(readings).collect()

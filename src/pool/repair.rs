@@ -1,15 +1,21 @@
 //! Work on whole segments behind users' reads: verifying, rebuilding, reading, and listing shards.
 
-use super::fetch::{Purpose, Request};
+use super::attached::AttachedDisk;
+use super::epoch::Epochs;
+use super::fetch::{Fetcher, Purpose, Request};
+use super::members::Members;
 use super::membership::Member;
-use super::{AttachedDisk, DiskId, Piece, Pool, Segment, ShardSetId, Slice};
-use crate::base::error::Result;
+use super::read::Slice;
+use super::segment::{Move, Piece, Segment, SegmentId, ShardSetId};
+use super::survey;
+use crate::base::error::{Result, Tolerate};
 use crate::disk::frame::{STORED_UNIT, units_covering};
-use crate::disk::{Access, Condition, Pending, Priority, store};
+use crate::disk::{Access, Pending, Priority, store};
 use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 /// Background calls move this much, so that a user's read waits for little more than one seek.
 const CHUNK_UNITS: u64 = 64;
@@ -19,31 +25,56 @@ fn chunks(segment: &Segment) -> impl Iterator<Item = Range<u64>> {
     (0..units).step_by(CHUNK_UNITS as usize).map(move |start| start..units.min(start + CHUNK_UNITS))
 }
 
-impl Pool {
+pub(crate) struct Repairer {
+    members: Arc<Members>,
+    epochs: Arc<Epochs>,
+    fetcher: Arc<Fetcher>,
+}
+
+pub(crate) struct Rebuilt {
+    /// With the moves that succeeded.
+    pub segment: Segment,
+    pub shards_written: usize,
+}
+
+impl Repairer {
+    pub(super) fn new(members: &Arc<Members>, epochs: &Arc<Epochs>, fetcher: &Arc<Fetcher>) -> Self {
+        Self { members: Arc::clone(members), epochs: Arc::clone(epochs), fetcher: Arc::clone(fetcher) }
+    }
+
+    /// A segment in which a read has met damage.
+    pub(crate) fn next_damaged(&self) -> Option<SegmentId> {
+        self.fetcher.next_damaged()
+    }
+
+    pub(crate) fn forget_damage(&self, segment: SegmentId) {
+        self.fetcher.forget_damage(segment);
+    }
+
     /// The slots whose shard does not verify on the medium. Slots on absent disks are not judged.
     pub(crate) fn verify(&self, segment: &Segment) -> Vec<usize> {
         let mut pending = Vec::new();
         for (slot, &disk) in segment.record.disks.iter().enumerate() {
-            let Some(attached) = self.attached(disk).filter(|_| !segment.record.missing.contains(&slot)) else {
+            let Some(attached) = self.members.attached(disk).filter(|_| !segment.record.missing.contains(&slot)) else {
                 continue;
             };
-            let spoilt = Arc::new(std::sync::atomic::AtomicBool::new(false));
+            let spoilt = Arc::new(AtomicBool::new(false));
             let spans = segment.shape.roles[slot]
                 .iter()
-                .flat_map(|&role| chunks(segment).map(move |units| segment.span(self.id, role, units)));
+                .flat_map(|&role| chunks(segment).map(move |units| segment.span(self.members.pool_id(), role, units)));
             for (index, span) in spans.enumerate() {
                 let spoilt = Arc::clone(&spoilt);
                 let read = attached.queue.call(Priority::Background, Access::Read(span.stored_len()), move |disk| {
-                    use std::sync::atomic::Ordering::Relaxed;
                     if index == 0 {
                         disk.forget(&span.name);
                     }
                     // One error settles it, and counts once against the disk.
-                    if spoilt.load(Relaxed) {
-                        Ok(())
-                    } else {
-                        span.read(disk).map(drop).inspect_err(|_| spoilt.store(true, Relaxed))
+                    if spoilt.load(Ordering::Relaxed) {
+                        return Ok(());
                     }
+                    let read = span.read(disk);
+                    spoilt.store(read.is_err(), Ordering::Relaxed);
+                    read.map(drop)
                 });
                 pending.push((slot, read));
             }
@@ -54,26 +85,12 @@ impl Pool {
         pending.into_iter().filter_map(damaged).collect::<BTreeSet<_>>().into_iter().collect()
     }
 
-    /// A segment's tolerance, less its slots that cannot be read.
-    pub(crate) fn losses_to_spare(&self, segment: &Segment) -> i64 {
-        let record = &segment.record;
-        let lost = |slot: &usize| {
-            record.missing.contains(slot) || !self.condition(record.disks[*slot]).is_some_and(Condition::readable)
-        };
-        segment.shape.layout.tolerance as i64 - (0..record.disks.len()).filter(lost).count() as i64
-    }
-
     /// Counts an error on each readable disk whose label is not whole.
     pub(crate) fn verify_labels(&self) {
-        let queues: Vec<_> = self
-            .attached_disks()
-            .into_iter()
-            .map(|attached| attached.queue)
-            .filter(|queue| queue.condition().readable())
-            .collect();
-        for (queue, found) in queues.iter().zip(super::survey::read_all(&queues)) {
+        let queues: Vec<_> = self.members.readable_disks().into_iter().map(|attached| attached.queue).collect();
+        for (queue, found) in queues.iter().zip(survey::read_all(&queues)) {
             // A disk that has only just joined has no copies yet.
-            if found.is_ok_and(|found| !found.is_whole()) && !self.epoch_is_due() {
+            if found.is_ok_and(|found| !found.is_whole()) && !self.epochs.is_due() {
                 queue.count_damage();
             }
         }
@@ -85,8 +102,10 @@ impl Pool {
             .map(|units| Request { segment: Arc::clone(segment), roles: roles.to_vec(), units })
             .collect();
         let mut whole = vec![Vec::new(); roles.len()];
-        for chunk in self.fetch(&requests, Purpose::Maintenance) {
-            whole.iter_mut().zip(chunk?).for_each(|(role, bytes)| role.extend(bytes));
+        for chunk in self.fetcher.fetch(&requests, Purpose::Maintenance) {
+            for (role, bytes) in whole.iter_mut().zip(chunk?) {
+                role.extend(bytes);
+            }
         }
         Ok(whole)
     }
@@ -110,7 +129,7 @@ impl Pool {
         };
         let mut bytes = Vec::new();
         for (piece, roles) in
-            pieces.iter().zip(self.fetch(&pieces.iter().map(request).collect::<Vec<_>>(), Purpose::Maintenance))
+            pieces.iter().zip(self.fetcher.fetch(&pieces.iter().map(request).collect::<Vec<_>>(), Purpose::Maintenance))
         {
             bytes.extend_from_slice(&Slice::of_rows(
                 Arc::new(roles?.remove(0)),
@@ -121,19 +140,19 @@ impl Pool {
         Ok(bytes)
     }
 
-    /// Writes slots durably to the given disks, copying what verifies and rebuilding the rest.
-    /// Returns the segment with those that succeeded, and their number. The old shard stays until the new is whole.
-    pub(crate) fn rebuild(&self, segment: &Arc<Segment>, moves: &[(usize, DiskId)]) -> Result<(Segment, usize)> {
-        let roles: Vec<usize> = moves.iter().flat_map(|&(slot, _)| segment.shape.roles[slot].iter().copied()).collect();
+    /// Writes slots durably to the given disks, copying what verifies and rebuilding the rest. The
+    /// old shard stays until the new is whole.
+    pub(crate) fn rebuild(&self, segment: &Arc<Segment>, moves: &[Move]) -> Result<Rebuilt> {
+        let roles: Vec<usize> = moves.iter().flat_map(|step| segment.shape.roles[step.slot].iter().copied()).collect();
         let mut contents = roles.iter().zip(self.read_roles(&without_damaged(segment, moves), &roles)?);
-        let membership = self.membership();
+        let membership = self.members.membership();
         let crowding_max = segment.record.crowding.max(membership.crowding(segment.record.disks.len()) as u32);
         let (mut rebuilt, mut written) = (Segment::clone(segment), 0);
-        for &(slot, disk) in moves {
+        for &Move { slot, to: disk } in moves {
             let framed = contents
                 .by_ref()
                 .take(segment.shape.roles[slot].len())
-                .map(|(&role, bytes)| segment.salt(self.id, role).frame(0, &bytes));
+                .map(|(&role, bytes)| segment.salt(self.members.pool_id(), role).frame(0, &bytes));
             let shard = framed.collect::<Vec<_>>().concat();
             let holder = segment.record.disks.iter().position(|&held| held == disk);
             assert!(holder.is_none_or(|held| held == slot), "a shard would be written over that of another slot");
@@ -145,17 +164,16 @@ impl Pool {
             if crowds && membership.member(segment.record.disks[slot]).is_some_and(Member::stays) {
                 continue;
             }
-            if self
-                .attached(disk)
-                .is_some_and(|attached| write_gently(&attached, &segment.record.shard_set.name(), shard).is_ok())
-            {
+            let Some(attached) = self.members.attached(disk) else { continue };
+            let outcome = write_gently(&attached, &segment.record.shard_set.name(), shard);
+            if outcome.tolerate(format_args!("segment {:x}, disk {disk}: rebuilding a shard", segment.id.0)).is_some() {
                 written += 1;
                 rebuilt.record.disks[slot] = disk;
                 rebuilt.record.missing.retain(|&missing| missing != slot);
             }
         }
         rebuilt.record.crowding = membership.crowding_of(&rebuilt.record.disks);
-        Ok((rebuilt, written))
+        Ok(Rebuilt { segment: rebuilt, shards_written: written })
     }
 
     /// The folders of shards on a disk.
@@ -168,8 +186,8 @@ impl Pool {
     /// The shards in one folder. Drafts that a crash left are deleted on the way, and so is the
     /// folder if it is empty and of an earlier mount. No repair may be under way.
     pub(crate) fn shards_in(&self, attached: &AttachedDisk, folder: u64) -> Pending<BTreeSet<ShardSetId>> {
-        let finished = folder + 1 < ShardSetId(self.next_id.load(std::sync::atomic::Ordering::Relaxed)).folder();
-        let marker = Arc::clone(&attached.marker);
+        let finished = folder + 1 < ShardSetId(self.epochs.fresh_id()).folder();
+        let marker = attached.marker();
         attached.queue.call(Priority::Background, Access::Probe, move |disk| {
             let path = format!("data/{folder:x}");
             let names = disk.list(&path)?;
@@ -179,10 +197,10 @@ impl Pool {
                 u64::from_str_radix(name, 16).ok().map(ShardSetId).filter(|id| id.name() == format!("{path}/{name}"))
             };
             for draft in names.iter().filter_map(|name| id(name.strip_suffix(&store::draft_of(""))?)) {
-                let _ = disk.remove(&store::draft_of(&draft.name()));
+                disk.remove(&store::draft_of(&draft.name())).tolerate("deleting a draft");
             }
             if names.is_empty() && finished {
-                let _ = disk.remove(&path);
+                disk.remove(&path).tolerate("deleting an empty folder");
             }
             Ok(names.iter().filter_map(|name| id(name)).collect())
         })
@@ -190,9 +208,9 @@ impl Pool {
 }
 
 /// A slot that is rewritten where it is has been found bad, so it is read only as a last resort.
-fn without_damaged(segment: &Segment, moves: &[(usize, DiskId)]) -> Arc<Segment> {
+fn without_damaged(segment: &Segment, moves: &[Move]) -> Arc<Segment> {
     let mut source = segment.clone();
-    for &(slot, disk) in moves {
+    for &Move { slot, to: disk } in moves {
         if segment.record.disks[slot] == disk && !segment.record.missing.contains(&slot) {
             source.record.missing.push(slot);
         }
@@ -218,7 +236,7 @@ fn write_gently(attached: &AttachedDisk, name: &str, bytes: Vec<u8>) -> io::Resu
                 disk.append(&draft, start as u64, &bytes[start..end])?;
                 if end == bytes.len() {
                     store::promote(disk, &name)?;
-                    let _ = queue.measure_space(disk);
+                    queue.measure_space(disk).tolerate("measuring a disk");
                 }
                 Ok(())
             };

@@ -9,7 +9,7 @@ use crate::code::Layout;
 use crate::disk::frame::{STORED_UNIT, Salt, Span, UNIT};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 pub(crate) const BYTES_MAX: u64 = 32 << 20;
@@ -33,9 +33,8 @@ impl ShardSetId {
         self.0 >> FOLDER_BITS
     }
 
-    /// The first and last id of a folder.
-    pub(crate) fn in_folder(folder: u64) -> (Self, Self) {
-        (Self(folder << FOLDER_BITS), Self(folder << FOLDER_BITS | ((1 << FOLDER_BITS) - 1)))
+    pub(crate) fn in_folder(folder: u64) -> RangeInclusive<Self> {
+        Self(folder << FOLDER_BITS)..=Self(folder << FOLDER_BITS | ((1 << FOLDER_BITS) - 1))
     }
 }
 
@@ -54,7 +53,9 @@ pub(crate) struct Shape {
 impl Shape {
     pub(crate) fn new(id: LayoutId, layout: Layout) -> Arc<Self> {
         let mut roles = vec![Vec::new(); layout.width];
-        layout.fold.iter().enumerate().for_each(|(role, &slot)| roles[slot].push(role));
+        for (role, &slot) in layout.fold.iter().enumerate() {
+            roles[slot].push(role);
+        }
         Arc::new(Self { id, layout, roles })
     }
 
@@ -84,12 +85,32 @@ pub(crate) struct Segment {
     pub shape: Arc<Shape>,
 }
 
+/// One file of a shard set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Shard {
+    pub disk: DiskId,
+    pub set: ShardSetId,
+}
+
+/// A slot that is to be written to a disk, which may be the one that has it now.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Move {
+    pub slot: usize,
+    pub to: DiskId,
+}
+
 /// Bytes of one block. `rows` counts from the start of the role, across its stripes.
 #[derive(Clone, Debug)]
 pub(crate) struct Piece {
     pub segment: Arc<Segment>,
     pub role: usize,
     pub rows: Range<u64>,
+}
+
+impl Piece {
+    pub(crate) fn len(&self) -> u64 {
+        self.rows.end - self.rows.start
+    }
 }
 
 impl Segment {
@@ -154,6 +175,10 @@ impl Segment {
             offset += end - start;
         }
         Ok(pieces)
+    }
+
+    pub(crate) fn shards(&self) -> impl Iterator<Item = Shard> {
+        self.record.disks.iter().map(|&disk| Shard { disk, set: self.record.shard_set })
     }
 
     pub(crate) fn slot_of(&self, role: usize) -> usize {

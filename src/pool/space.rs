@@ -1,13 +1,19 @@
 //! How much each disk has to give, and how much the pool can take.
 
+use super::attached::AttachedDisk;
+use super::contents::{Contents, Placement, Settings};
+use super::members::Members;
 use super::membership::{DiskId, Domain, Member, Membership};
 use super::segment::BYTES_MAX;
-use super::{Placement, Pool, Settings, placement};
+use crate::base::error::Tolerate;
 use crate::code::Layout;
 use crate::disk::frame::{STORED_UNIT, UNIT};
 use crate::disk::{Condition, Inodes};
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+const MEASURE_PATIENCE: Duration = Duration::from_millis(500);
 const SHARD_BYTES: u64 = 2 << 20;
 /// On small disks, shards and the journal shrink to this fraction of the smallest disk.
 const SHARDS_PER_DISK_MIN: u64 = 128;
@@ -79,11 +85,34 @@ impl Share<'_> {
     }
 }
 
-impl Pool {
+/// Works from the disks' latest measurements, and keeps nothing of its own.
+pub(crate) struct Capacity {
+    members: Arc<Members>,
+    contents: Arc<Contents>,
+}
+
+impl Capacity {
+    pub(super) fn new(members: &Arc<Members>, contents: &Arc<Contents>) -> Self {
+        Self { members: Arc::clone(members), contents: Arc::clone(contents) }
+    }
+
+    /// Asks every readable disk for its space again.
+    pub(crate) fn measure(&self) {
+        let start = |attached: &AttachedDisk| {
+            let queue = Arc::clone(&attached.queue);
+            attached.queue.probe(move |disk| queue.measure_space(disk))
+        };
+        let pending: Vec<_> = self.members.readable_disks().iter().map(start).collect();
+        let deadline = Instant::now() + MEASURE_PATIENCE;
+        for space in pending {
+            space.wait_until(deadline).transpose().tolerate("measuring a disk");
+        }
+    }
+
     /// The shares of the members that stay. Directories on one device divide its free space so
     /// that they would all end up holding the same.
     pub(super) fn shares<'a>(&self, membership: &'a Membership) -> Vec<Share<'a>> {
-        let totals = self.totals();
+        let totals = self.contents.totals();
         let mut shares = Vec::new();
         let mut devices = BTreeMap::<u64, (_, Vec<usize>)>::new();
         let share = |member: &'a Member, condition| Share {
@@ -95,7 +124,7 @@ impl Pool {
             inodes: None,
         };
         for member in membership.staying() {
-            let attached = self.attached(member.id);
+            let attached = self.members.attached(member.id);
             let condition = attached.as_ref().map(|attached| attached.queue.condition());
             if let Some(measured) = attached
                 .and_then(|attached| attached.queue.space())
@@ -122,7 +151,7 @@ impl Pool {
             }
         }
         // Each shard takes an inode, and some are not full.
-        let shard = Sizes::of(&shares, &self.settings()).shard / 8 * 7;
+        let shard = Sizes::of(&shares, &self.contents.settings()).shard / 8 * 7;
         for share in &mut shares {
             if let Some(inodes) = share.inodes {
                 share.free = share.free.min(inodes.free.saturating_sub(INODES_KEPT).saturating_mul(shard));
@@ -133,7 +162,7 @@ impl Pool {
 
     /// The sizes that follow from the disks, given that the metadata takes `metadata` bytes a copy.
     pub(crate) fn budget(&self, metadata: u64) -> Budget {
-        let (membership, settings) = (self.membership(), self.settings());
+        let (membership, settings) = (self.members.membership(), self.contents.settings());
         let mut shares = self.shares(&membership);
         let sizes = Sizes::of(&shares, &settings);
         // The cleaner needs room for a shard or two. A mirror needs it for a journal, the records
@@ -160,9 +189,9 @@ impl Pool {
     }
 
     pub(crate) fn capacity_for(&self, membership: &Membership, layout: &Layout, placement: Placement) -> u64 {
-        let totals = self.totals();
+        let totals = self.contents.totals();
         let mut shares = self.shares(membership);
-        let sizes = Sizes::of(&shares, &self.settings());
+        let sizes = Sizes::of(&shares, &self.contents.settings());
         let reserve = 2 * sizes.shard + 2 * sizes.journal;
         for share in &mut shares {
             share.free = sizes.usable((share.free + totals.disk(share.id).bytes).saturating_sub(reserve));
@@ -200,7 +229,7 @@ fn largest(limit: u64, fits: impl Fn(u64) -> bool) -> u64 {
 /// can give at most `x` of them and a domain at most `crowding × x`.
 fn capacity(shares: &[Share<'_>], membership: &Membership, layout: &Layout, placement: Placement) -> u64 {
     let crowding = membership.crowding(layout.width) as u64;
-    let map = (placement == Placement::Fixed).then(|| placement::fixed_map(membership, layout.width));
+    let map = (placement == Placement::Fixed).then(|| membership.fixed_map(layout.width));
     let mut domains = BTreeMap::<_, Vec<u64>>::new();
     for share in
         shares.iter().filter(|share| share.readable() && map.as_ref().is_none_or(|map| map.contains(&share.id)))
