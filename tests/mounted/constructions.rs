@@ -53,12 +53,12 @@ mounts! {
     groups: 10 disks, ["--code", "groups:2x3", "--mds", "2"], survives 3;
     grid_with_fixed_placement: 12 disks, ["--placement", "fixed"], survives 3;
     grid_of_three_axes: 20 disks, ["--code", "grid:2x2x2", "--mds", "0"], survives 3;
-    zigzag: 41 disks, ["--code", "zigzag:2,3", "--mds", "1"], survives 2;
+    zigzag: 41 disks, ["--code", "zigzag:2,3", "--mds", "1"], survives 3;
     lazebnik: 135 disks, ["--code", "lazebnik:3,2,3", "--mds", "0"], survives 2;
     balbuena: 48 disks, ["--code", "balbuena:3", "--mds", "0"], survives 3;
     quadrangle: 30 disks, ["--code", "quadrangle:2,2", "--mds", "0"], survives 3;
     split_for_rate: 120 disks, ["--code", "quadrangle:3,3/2", "--mds", "0"], survives 2;
-    folded_on_24_disks: 24 disks, ["--code", "quadrangle:2,4", "--mds", "0"], survives 1;
+    folded_on_24_disks: 24 disks, ["--code", "quadrangle:2,4", "--mds", "0"], survives 3;
 }
 
 #[test]
