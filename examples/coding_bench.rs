@@ -7,10 +7,11 @@ use std::error::Error;
 use std::ffi::{CStr, c_int, c_void};
 use std::hint::black_box;
 use std::io::Write;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use batchfs::code::Code;
 use memmap2::MmapMut;
+use rustix::time::{ClockId, clock_gettime};
 
 /// The size of the slices that the filesystem encodes.
 const BLOCK_BYTES_DEFAULT: usize = 4096;
@@ -52,6 +53,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     Ok(())
 }
 
+/// The processor time that this thread has had. Unlike the wall clock, it leaves out other programs.
+fn thread_time() -> Duration {
+    clock_gettime(ClockId::ThreadCPUTime).try_into().expect("processor time is not negative")
+}
+
 /// The rate of each encoder on one stripe of `code`'s shape, in page-aligned memory.
 fn race<const N: usize>(code: &Code, block_bytes: usize, encoders: [Encoder; N]) -> std::io::Result<[f64; N]> {
     let mut stripe = MmapMut::map_anon(code.blocks() * block_bytes)?;
@@ -66,18 +72,23 @@ fn race<const N: usize>(code: &Code, block_bytes: usize, encoders: [Encoder; N])
     let mut rates = [const { Vec::new() }; N];
     for _ in 0..ROUNDS {
         for (encode, rates) in encoders.iter().zip(&mut rates) {
-            let (start, mut bytes) = (Instant::now(), 0);
-            while start.elapsed() < ROUND_TIME {
-                (0..burst).for_each(|_| encode(black_box(&data), black_box(&mut parities)));
+            let start = thread_time();
+            let mut bytes = 0;
+            while thread_time() - start < ROUND_TIME {
+                for _ in 0..burst {
+                    encode(black_box(&data), black_box(&mut parities));
+                }
                 bytes += burst * data_bytes;
             }
-            rates.push(bytes as f64 / start.elapsed().as_secs_f64() / 1e9);
+            rates.push(bytes as f64 / (thread_time() - start).as_secs_f64() / 1e9);
         }
     }
-    Ok(rates.map(|mut rates| {
-        rates.sort_by(f64::total_cmp);
-        rates[ROUNDS / 2]
-    }))
+    Ok(rates.map(median))
+}
+
+fn median(mut rates: Vec<f64>) -> f64 {
+    rates.sort_by(f64::total_cmp);
+    rates[rates.len() / 2]
 }
 
 type MakeMatrix = unsafe extern "C" fn(*mut u8, c_int, c_int);
