@@ -52,7 +52,9 @@ impl Stripe {
                 return (recovered, patterns);
             };
             let next = lost[place] + 1;
-            lost[place..].iter_mut().zip(next..).for_each(|(role, value)| *role = value);
+            for (role, value) in lost[place..].iter_mut().zip(next..) {
+                *role = value;
+            }
         }
     }
 }

@@ -87,7 +87,7 @@ impl<'a> Report<'a> {
             rate: code.rate(),
             degree: code.degree(),
             girth: code.girth(),
-            narrowest_group: graph.members_of.iter().map(Vec::len).min().unwrap_or(0),
+            narrowest_group: graph.members_of().iter().map(Vec::len).min().unwrap_or(0),
             widest_group: graph.widest_group(),
             width: layout.width,
             blocks_per_disk: layout.depth(),
@@ -96,7 +96,7 @@ impl<'a> Report<'a> {
             tolerance: layout.tolerance,
             tolerance_evidence: layout.tolerance_evidence.name(),
             tolerance_is_exact: layout.tolerance_is_exact,
-            graph: &graph.parities_of,
+            graph: graph.parities_of(),
             fold: &layout.fold,
         }
     }

@@ -61,7 +61,7 @@ impl<'a> Picture<'a> {
             .chain((0..columns + code.mds_parities()).map(|column| (rows, column)));
         let centres: Vec<Point> = cells.map(|(row, column)| (place(column, columns), place(row, rows))).collect();
         let line = |(members, &parity): (&Vec<usize>, &Point)| vec![(centres[members[0]], parity)];
-        let links = code.graph().members_of.iter().zip(&centres[code.data_blocks()..]).map(line).collect();
+        let links = code.graph().members_of().iter().zip(&centres[code.data_blocks()..]).map(line).collect();
         let chosen = (rows - 1) / 2 * columns + (columns - 1) / 2;
         Self { code, chosen, pitch: PITCH, centres, links }
     }
@@ -77,7 +77,7 @@ impl<'a> Picture<'a> {
         let centres: Vec<Point> = row(data, pitch / 2.0).chain(row(parities, pitch / 2.0 + gap)).collect();
         let fan =
             |(members, &parity): (&Vec<usize>, &Point)| members.iter().map(|&block| (centres[block], parity)).collect();
-        let links = code.graph().members_of.iter().zip(&centres[data..]).map(fan).collect();
+        let links = code.graph().members_of().iter().zip(&centres[data..]).map(fan).collect();
         Self { code, chosen: data / 2, pitch, centres, links }
     }
 
@@ -120,7 +120,7 @@ impl<'a> Picture<'a> {
             format!(r#"<path d="{segments}" stroke="{colour}" stroke-width="{width:.2}" fill="none"/>"#)
         };
         let faint = (0..self.links.len()).map(move |parity| path(parity, FAINT, self.pitch / PITCH));
-        let chosen = self.code.graph().parities_of[self.chosen].iter().zip(GROUP_COLOURS.iter().cycle());
+        let chosen = self.code.graph().parities_of()[self.chosen].iter().zip(GROUP_COLOURS.iter().cycle());
         faint.chain(chosen.map(move |(&parity, colour)| path(parity, colour, 1.5 + self.pitch / 16.0)))
     }
 

@@ -1,6 +1,5 @@
 //! The graphs that the planner considers, each shortened to the room that there is.
 
-use super::spec::{Family, Step};
 use super::{Graph, Spec, construction};
 
 /// Rebuilding a block from more disks than this is no better than RAID 6.
@@ -15,11 +14,12 @@ const FIELD_ORDER_MAX: usize = 11;
 /// A graph, with the size of each of its shortenings.
 pub(super) struct Entry {
     spec: Spec,
-    pub degree: usize,
+    degree: usize,
     /// At index `n − 1`, the size of the graph on the first `n` data blocks.
     prefixes: Vec<Prefix>,
 }
 
+/// The size of a graph that is cut to its first `data` blocks.
 #[derive(Clone, Copy)]
 pub(super) struct Prefix {
     pub data: usize,
@@ -27,38 +27,43 @@ pub(super) struct Prefix {
     pub widest_group: usize,
 }
 
+/// A shortening that fits.
+pub(super) struct Fit {
+    pub spec: Spec,
+    pub size: Prefix,
+}
+
 impl Entry {
     fn new(spec: Spec) -> Self {
         let graph: Graph = construction::build(&spec);
-        let mut widths = vec![0; graph.members_of.len()];
+        let mut widths = vec![0; graph.members_of().len()];
         let mut prefix = Prefix { data: 0, parities: 0, widest_group: 0 };
-        let extend = |parities: &Vec<usize>| {
+        let mut prefixes = Vec::new();
+        for parities in graph.parities_of() {
             prefix.data += 1;
             for &parity in parities {
                 widths[parity] += 1;
                 prefix.parities += usize::from(widths[parity] == 1);
                 prefix.widest_group = prefix.widest_group.max(widths[parity]);
             }
-            prefix
-        };
-        Self { spec, degree: graph.degree(), prefixes: graph.parities_of.iter().map(extend).collect() }
+            prefixes.push(prefix);
+        }
+        Self { spec, degree: graph.degree(), prefixes }
+    }
+
+    pub fn degree(&self) -> usize {
+        self.degree
     }
 
     /// The shortening with the best rate among those that fit `room` disks with `mds` MDS parities.
-    pub fn fit(&self, mds: usize, room: usize) -> Option<(Spec, Prefix)> {
+    pub fn fit(&self, mds: usize, room: usize) -> Option<Fit> {
         let blocks = |prefix: &Prefix| prefix.data + prefix.parities + mds;
         let best = self
             .prefixes
             .iter()
             .take_while(|prefix| blocks(prefix) <= room)
             .reduce(|best, next| if next.data * blocks(best) > best.data * blocks(next) { next } else { best })?;
-        let mut spec = self.spec.clone();
-        match &mut spec.family {
-            Family::Groups { count, width } if best.data.is_multiple_of(*width) => *count = best.parities,
-            _ if best.data < self.prefixes.len() => spec.steps.push(Step::Shorten(best.data)),
-            _ => {}
-        }
-        Some((spec, *best))
+        Some(Fit { spec: self.spec.shortened(best.data), size: *best })
     }
 }
 
@@ -94,7 +99,7 @@ pub(super) fn entries(room: usize, degree_min: usize) -> Vec<Entry> {
     // most of its parities and little of its rate; split to degree 1, it is just groups.
     let is_promising = |spec: &Spec| {
         let size = spec.size();
-        let degree_min = degree_min.max(if spec.steps.is_empty() { 1 } else { 2 });
+        let degree_min = degree_min.max(if spec.steps().is_empty() { 1 } else { 2 });
         size.data + size.parities <= 2 * room && size.width <= GROUP_WIDTH_MAX && size.degree >= degree_min
     };
     names.iter().filter_map(|name| name.parse().ok()).filter(is_promising).map(Entry::new).collect()

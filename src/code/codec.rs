@@ -6,7 +6,8 @@ use std::sync::{Arc, OnceLock};
 use super::field::{self, Element, Field};
 use super::graph::Graph;
 use super::kernel::{self, WeightedSum};
-use super::{Error, MDS_PARITIES_MAX, Recipe, Spec, assert_lengths, construction};
+use super::limits::MDS_PARITIES_MAX;
+use super::{Error, Spec, construction};
 
 /// A systematic batch code with MDS parities. Cloning one is cheap.
 ///
@@ -59,7 +60,7 @@ impl Code {
         if let Some(girth @ ..8) = girth {
             return Err(Error::ShortCycle { girth });
         }
-        let repair_groups = (0..graph.parities_of.len()).map(|block| graph.repair_groups(block)).collect();
+        let repair_groups = (0..graph.parities_of().len()).map(|block| graph.repair_groups(block)).collect();
         Ok(Self {
             shape: Arc::new(Shape { degree: graph.degree(), graph, girth, repair_groups }),
             mds: Arc::new(Mds { field, rows, sums: OnceLock::new() }),
@@ -80,12 +81,12 @@ impl Code {
 
     /// The number of data blocks. Their roles start at 0.
     pub fn data_blocks(&self) -> usize {
-        self.graph().parities_of.len()
+        self.graph().parities_of().len()
     }
 
     /// The number of XOR parities. Their roles follow those of the data blocks.
     pub fn xor_parities(&self) -> usize {
-        self.graph().members_of.len()
+        self.graph().members_of().len()
     }
 
     /// The number of MDS parities. Their roles come last.
@@ -128,41 +129,19 @@ impl Code {
         assert_eq!(data.len(), self.data_blocks(), "wrong number of data blocks");
         assert_eq!(data.len() + parities.len(), self.blocks(), "wrong number of parities");
         let length = data[0].len();
-        assert_lengths(data.iter().copied().chain(parities.iter().map(|parity| &**parity)), length);
+        assert!(data.iter().all(|block| block.len() == length), "blocks differ in length");
+        assert!(parities.iter().all(|block| block.len() == length), "blocks differ in length");
 
         let Mds { field, rows, sums } = &*self.mds;
         let sums = sums.get_or_init(|| rows.iter().map(|row| WeightedSum::new(*field, row)).collect());
         let (xor_parities, mds_parities) = parities.split_at_mut(self.xor_parities());
-        for (parity, members) in xor_parities.iter_mut().zip(&self.graph().members_of) {
+        for (parity, members) in xor_parities.iter_mut().zip(self.graph().members_of()) {
             let members = members.iter().map(|&block| data[block]);
             kernel::gather(members, |members| kernel::xor(members, parity));
         }
         for (parity, sum) in mds_parities.iter_mut().zip(sums) {
             sum.apply(data, parity);
         }
-    }
-
-    /// How to compute the block of role `wanted`, data or parity, from other blocks.
-    ///
-    /// `cost` gives `None` for a role that cannot be read, and otherwise the price of reading it:
-    /// 0 suits a block that is already at hand. `wanted` itself is never a source.
-    ///
-    /// The answer is the cheapest XOR equation that is whole. Failing that it is a chain of XOR
-    /// equations, and failing that a solution of the XOR and MDS equations together. `None` means
-    /// that the readable blocks do not determine `wanted`, or that the code has no such role.
-    ///
-    /// ```
-    /// use batchfs::code::Code;
-    ///
-    /// let code = Code::new(&"grid:3x3".parse()?, 1)?;
-    /// // Block 3, in the centre block's row, is gone, so its column serves.
-    /// let recipe = code.recipe(4, &|role| (role != 3).then_some(1)).expect("decodable");
-    /// assert_eq!(recipe.sources(), [1, 7, 13]);
-    /// assert!(recipe.is_xor());
-    /// # Ok::<(), batchfs::code::Error>(())
-    /// ```
-    pub fn recipe(&self, wanted: usize, cost: &dyn Fn(usize) -> Option<u32>) -> Option<Recipe> {
-        Recipe::find(self, wanted, cost)
     }
 
     /// The share of a stripe that is data.
@@ -196,5 +175,19 @@ impl fmt::Debug for Code {
             .field("mds_parities", &self.mds_parities())
             .field("degree", &self.degree())
             .finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_code_refuses_a_girth_under_eight() {
+        let ring = |blocks| Graph::from_labels((0..blocks).map(|block| vec![block, (block + 1) % blocks]).collect());
+        let build = |blocks| Code::from_parts(ring(blocks), Field::Bits8, Vec::new()).map(drop);
+        assert_eq!(build(2), Err(Error::ShortCycle { girth: 4 }));
+        assert_eq!(build(3), Err(Error::ShortCycle { girth: 6 }));
+        assert_eq!(build(4), Ok(()));
     }
 }

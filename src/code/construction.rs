@@ -7,7 +7,7 @@ use super::spec::{Family, Spec, Step};
 type Edges = Vec<Vec<usize>>;
 
 pub(super) fn build(spec: &Spec) -> Graph {
-    let mut edges = match spec.family {
+    let mut edges = match *spec.family() {
         Family::Groups { count, width } => (0..count * width).map(|block| vec![block / width]).collect(),
         Family::Grid { ref sides } => grid(sides),
         Family::Zigzag { degree, width } => zigzag(degree, width),
@@ -15,8 +15,10 @@ pub(super) fn build(spec: &Spec) -> Graph {
         Family::Quadrangle { s, t } => quadrangle(s, t),
         Family::Balbuena { order } => balbuena(order),
     };
-    edges.iter_mut().for_each(|parities| parities.sort_unstable());
-    for step in &spec.steps {
+    for parities in &mut edges {
+        parities.sort_unstable();
+    }
+    for step in spec.steps() {
         match *step {
             Step::Split(copies) => edges = split(&edges, copies),
             Step::Shorten(kept) => edges.truncate(kept),
@@ -30,12 +32,13 @@ fn grid(sides: &[usize]) -> Edges {
     let blocks: usize = sides.iter().product();
     let lines_through = |block: usize| {
         let mut stride = 1;
-        let line_along = |(axis, side): (usize, &usize)| {
+        let mut lines = Vec::new();
+        for (axis, side) in sides.iter().rev().enumerate() {
             let line_start = block - block / stride % side * stride;
+            lines.push(axis * blocks + line_start);
             stride *= side;
-            axis * blocks + line_start
-        };
-        sides.iter().rev().enumerate().map(line_along).collect()
+        }
+        lines
     };
     (0..blocks).map(lines_through).collect()
 }

@@ -6,8 +6,13 @@ use super::field::{self, Element};
 /// further ones ride along, which lets a caller track how each row was combined.
 pub(super) struct Echelon {
     unknowns: usize,
-    /// Each row with its pivot column, where it is 1 and every later row is 0.
-    rows: Vec<(usize, Vec<Element>)>,
+    rows: Vec<Row>,
+}
+
+struct Row {
+    /// The column where this row is 1 and every later row is 0.
+    pivot: usize,
+    elements: Vec<Element>,
 }
 
 impl Echelon {
@@ -24,18 +29,20 @@ impl Echelon {
         if let Some(pivot) = self.reduce(&mut row) {
             let scale = field::inverse(row[pivot]);
             if scale != 1 {
-                row.iter_mut().for_each(|element| *element = field::multiply(scale, *element));
+                for element in &mut row {
+                    *element = field::multiply(scale, *element);
+                }
             }
-            self.rows.push((pivot, row));
+            self.rows.push(Row { pivot, elements: row });
         }
     }
 
     /// Clears every pivot column of `row`. Returns the first unknown that is left in it, or `None`
     /// if the rows span it.
     pub fn reduce(&self, row: &mut [Element]) -> Option<usize> {
-        for (pivot, basis) in &self.rows {
-            let factor = row[*pivot];
-            field::add_multiple(row, factor, basis);
+        for basis in &self.rows {
+            let factor = row[basis.pivot];
+            field::add_multiple(row, factor, &basis.elements);
         }
         row[..self.unknowns].iter().position(|&element| element != 0)
     }

@@ -1,6 +1,6 @@
 //! Why a code or a layout was refused.
 
-use super::{GRAPH_BLOCKS_MAX, GROUP_WIDTH_MAX, MDS_PARITIES_MAX};
+use super::limits::{GRAPH_BLOCKS_MAX, GROUP_WIDTH_MAX, MDS_PARITIES_MAX};
 
 /// Why a spec, a code or a layout was refused. Each message names the rule that was broken.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -60,7 +60,7 @@ pub enum Error {
     #[error(
         "too few disks for the code {spec}: folded onto {disks} it cannot be sure to survive the \
          loss of one; it needs {unfolded} disks unfolded, {}",
-        advice(*repair_mds)
+        advice(*mending_mds)
     )]
     #[non_exhaustive]
     TooFewDisks {
@@ -71,7 +71,7 @@ pub enum Error {
         /// The number of disks that hold one block each.
         unfolded: usize,
         /// A number of MDS parities with which the given disks would do, if there is one.
-        repair_mds: Option<usize>,
+        mending_mds: Option<usize>,
     },
 
     /// The stored form of a layout is not one that this version wrote.
@@ -83,8 +83,8 @@ pub enum Error {
     },
 }
 
-fn advice(repair_mds: Option<usize>) -> String {
-    match repair_mds {
+fn advice(enough_mds: Option<usize>) -> String {
+    match enough_mds {
         Some(1) => "or 1 MDS parity would repair it (--mds 1)".to_owned(),
         Some(mds) => format!("or {mds} MDS parities would repair it (--mds {mds})"),
         None => format!("and not even {MDS_PARITIES_MAX} MDS parities, the limit, would repair it"),

@@ -19,8 +19,15 @@ const RIVAL_PAIRS_MAX: usize = 2_000_000;
 const WORK_MAX: usize = 30_000_000;
 const SWAPS_PER_BLOCK: usize = 1000;
 
-/// For each role, the roles that should not share its slot, and how much it matters.
-type Penalties = Vec<Vec<(u32, u32)>>;
+/// What it costs a role to share its slot with `other`.
+#[derive(Clone, Copy)]
+struct Penalty {
+    other: u32,
+    cost: u32,
+}
+
+/// For each role, the roles that should not share its slot.
+type Penalties = Vec<Vec<Penalty>>;
 
 /// The slot of each role. `width` is from 1 to the number of blocks, and every slot is used.
 pub(super) fn fold(code: &Code, width: usize) -> Vec<usize> {
@@ -48,19 +55,21 @@ fn penalties(code: &Code) -> Penalties {
     let penalties_of = |role: usize| {
         let mut found = Vec::new();
         for mate in graph.equations_of(role).flat_map(|parity| graph.equation(parity)).filter(|&mate| mate != role) {
-            found.push((mate as u32, SAME_EQUATION_PENALTY));
+            found.push(Penalty { other: mate as u32, cost: SAME_EQUATION_PENALTY });
             if rival_pairs <= RIVAL_PAIRS_MAX {
                 let rivals = code.repair_groups(mate).iter().filter(|group| !group.contains(&role));
-                found.extend(rivals.flatten().map(|&rival| (rival as u32, RIVAL_GROUPS_PENALTY)));
+                found
+                    .extend(rivals.flatten().map(|&rival| Penalty { other: rival as u32, cost: RIVAL_GROUPS_PENALTY }));
             }
         }
         if mds_roles.contains(&role) {
             let others = mds_roles.clone().filter(|&other| other != role);
-            found.extend(others.map(|other| (other as u32, SAME_EQUATION_PENALTY)));
+            found.extend(others.map(|other| Penalty { other: other as u32, cost: SAME_EQUATION_PENALTY }));
         }
-        found.sort_unstable();
-        let total = |run: &[(u32, u32)]| (run[0].0, run.iter().map(|&(_, penalty)| penalty).sum());
-        found.chunk_by(|left, right| left.0 == right.0).map(total).collect()
+        found.sort_unstable_by_key(|penalty| penalty.other);
+        let total =
+            |run: &[Penalty]| Penalty { other: run[0].other, cost: run.iter().map(|penalty| penalty.cost).sum() };
+        found.chunk_by(|left, right| left.other == right.other).map(total).collect()
     };
     (0..code.blocks()).map(penalties_of).collect()
 }
@@ -73,9 +82,9 @@ fn place_greedily(penalties: &Penalties, width: usize) -> Vec<usize> {
     let mut fold: Vec<usize> = Vec::with_capacity(blocks);
     for others in penalties {
         clashes.fill(0);
-        for &(other, penalty) in others {
+        for &Penalty { other, cost } in others {
             if let Some(&slot) = fold.get(other as usize) {
-                clashes[slot] += penalty;
+                clashes[slot] += cost;
             }
         }
         let slot = (0..width)
@@ -93,14 +102,15 @@ fn place_greedily(penalties: &Penalties, width: usize) -> Vec<usize> {
 fn improve(penalties: &Penalties, fold: &mut [usize]) {
     let blocks = fold.len();
     let clash = |fold: &[usize], role: usize| -> u32 {
-        let in_same_slot = |&(other, penalty): &(u32, u32)| penalty * u32::from(fold[other as usize] == fold[role]);
+        let in_same_slot = |&Penalty { other, cost }: &Penalty| cost * u32::from(fold[other as usize] == fold[role]);
         penalties[role].iter().map(in_same_slot).sum()
     };
     let swap_work = 4 * penalties.iter().map(Vec::len).sum::<usize>().div_ceil(blocks);
     let mut random = fastrand::Rng::with_seed(0);
     for _ in 0..(WORK_MAX / swap_work).min(SWAPS_PER_BLOCK * blocks) {
         // Drawing `u32`s keeps the sequence the same at every pointer width.
-        let [first, second] = [(); 2].map(|()| random.u32(..blocks as u32) as usize);
+        let first = random.u32(..blocks as u32) as usize;
+        let second = random.u32(..blocks as u32) as usize;
         let before = clash(fold, first) + clash(fold, second);
         if before == 0 {
             continue;

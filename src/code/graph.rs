@@ -4,9 +4,15 @@
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Graph {
     /// For each data block, its parities in rising order.
-    pub parities_of: Vec<Vec<usize>>,
+    parities_of: Vec<Vec<usize>>,
     /// For each parity, its data blocks in rising order.
-    pub members_of: Vec<Vec<usize>>,
+    members_of: Vec<Vec<usize>>,
+}
+
+/// A node that a search has reached, and the node of the other side that it came from.
+struct Visit {
+    node: usize,
+    parent: Option<usize>,
 }
 
 impl Graph {
@@ -25,6 +31,16 @@ impl Graph {
             }
         }
         Self { parities_of, members_of }
+    }
+
+    /// For each data block, its parities in rising order.
+    pub fn parities_of(&self) -> &[Vec<usize>] {
+        &self.parities_of
+    }
+
+    /// For each parity, its data blocks in rising order.
+    pub fn members_of(&self) -> &[Vec<usize>] {
+        &self.members_of
     }
 
     /// The fewest parities that any data block is in.
@@ -63,17 +79,18 @@ impl Graph {
         // node twice at the far end of the cycle, half its length away.
         for root in 0..self.members_of.len() {
             reached_from[0][root] = root;
-            let mut frontier = vec![(root, usize::MAX)];
+            let mut frontier = vec![Visit { node: root, parent: None }];
             let mut depth = 1;
             'search: while !frontier.is_empty() && girth.is_none_or(|girth| 2 * depth < girth) {
                 let mut next = Vec::new();
-                for (node, parent) in frontier {
-                    for &neighbour in sides[(depth - 1) % 2][node].iter().filter(|&&other| other != parent) {
-                        if std::mem::replace(&mut reached_from[depth % 2][neighbour], root) == root {
+                for Visit { node, parent } in frontier {
+                    for &neighbour in sides[(depth - 1) % 2][node].iter().filter(|&&other| Some(other) != parent) {
+                        if reached_from[depth % 2][neighbour] == root {
                             girth = Some(2 * depth);
                             break 'search;
                         }
-                        next.push((neighbour, node));
+                        reached_from[depth % 2][neighbour] = root;
+                        next.push(Visit { node: neighbour, parent: Some(node) });
                     }
                 }
                 frontier = next;
@@ -87,8 +104,6 @@ impl Graph {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::code::field::Field;
-    use crate::code::{Code, Error};
 
     fn ring(blocks: usize) -> Graph {
         Graph::from_labels((0..blocks).map(|block| vec![block, (block + 1) % blocks]).collect())
@@ -106,13 +121,5 @@ mod tests {
         let mut edges = ring(7).parities_of;
         edges.extend([vec![10, 11], vec![11, 12], vec![12, 10], vec![6, 10]]);
         assert_eq!(Graph::from_labels(edges).girth(), Some(6));
-    }
-
-    #[test]
-    fn a_code_refuses_a_girth_under_eight() {
-        let build = |blocks| Code::from_parts(ring(blocks), Field::Bits8, Vec::new()).map(drop);
-        assert_eq!(build(2), Err(Error::ShortCycle { girth: 4 }));
-        assert_eq!(build(3), Err(Error::ShortCycle { girth: 6 }));
-        assert_eq!(build(4), Ok(()));
     }
 }

@@ -23,9 +23,12 @@
 //! # Ok::<(), batchfs::code::Error>(())
 //! ```
 
+mod bounds;
 mod catalogue;
 mod codec;
 mod construction;
+mod decoder;
+mod defaults;
 mod echelon;
 mod error;
 mod field;
@@ -34,6 +37,7 @@ mod geometry;
 mod graph;
 mod kernel;
 mod layout;
+mod limits;
 mod parallel;
 mod planner;
 mod recipe;
@@ -50,17 +54,3 @@ pub(crate) use layout::Layout;
 pub(crate) use planner::{Needs, Offer, Plan};
 pub use recipe::Recipe;
 pub use spec::Spec;
-
-/// The most data blocks and XOR parities in one graph. It bounds the time and memory that any spec
-/// or stored layout can ask for.
-const GRAPH_BLOCKS_MAX: usize = 16_384;
-
-/// The most data blocks under one XOR parity. The table of repair groups grows with its square.
-const GROUP_WIDTH_MAX: usize = 512;
-
-/// The most MDS parities in one code. Each costs a pass over all the data of a stripe.
-const MDS_PARITIES_MAX: usize = 64;
-
-fn assert_lengths<'a>(mut blocks: impl Iterator<Item = &'a [u8]>, length: usize) {
-    assert!(blocks.all(|block| block.len() == length), "blocks differ in length");
-}

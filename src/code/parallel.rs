@@ -14,61 +14,72 @@ pub(super) fn measure(code: &Code, fold: &[usize], width: usize) -> usize {
         let groups = groups.map(|group| group.iter().map(|&role| fold[role]).collect());
         std::iter::once(vec![fold[block]]).chain(groups).collect()
     };
-    let mut search = Search::new((0..code.data_blocks()).map(choices_of).collect(), width);
-    let mut is_served = |size: usize| {
+    let choices: Vec<Vec<Vec<usize>>> = (0..code.data_blocks()).map(choices_of).collect();
+    let mut search = Search { choices: &choices, is_busy: vec![false; width], work: 0 };
+    let mut served = 1;
+    for size in 2..=code.degree() + 1 {
         let batches = combinations(code.data_blocks() + size - 1, size);
-        batches.saturating_mul(size as u64) <= WORK_MAX && search.serves_all(0, size, &mut Vec::new())
-    };
-    (2..=code.degree() + 1).take_while(|&size| is_served(size)).last().unwrap_or(1)
+        if batches.saturating_mul(size as u64) > WORK_MAX || !search.serves_all(0, size, &mut Vec::new()) {
+            break;
+        }
+        served = size;
+    }
+    served
 }
 
 /// An exhaustive search for disjoint choices.
-struct Search {
+struct Search<'a> {
     /// For each data block, the sets of slots that can serve it.
-    choices: Vec<Vec<Vec<usize>>>,
+    choices: &'a [Vec<Vec<usize>>],
     is_busy: Vec<bool>,
     work: u64,
 }
 
-impl Search {
-    fn new(choices: Vec<Vec<Vec<usize>>>, width: usize) -> Self {
-        Self { choices, is_busy: vec![false; width], work: 0 }
-    }
-
+impl Search<'_> {
     /// Whether `batch` is servable with any `more` requests for blocks from `lowest` up.
     fn serves_all(&mut self, lowest: usize, more: usize, batch: &mut Vec<usize>) -> bool {
         if more == 0 {
-            return serves(&self.choices, batch, &mut self.is_busy, &mut self.work);
+            return self.serves(batch);
         }
-        (lowest..self.choices.len()).all(|block| {
+        for block in lowest..self.choices.len() {
             batch.push(block);
             let is_served = self.serves_all(block, more - 1, batch);
             batch.pop();
-            is_served
-        })
-    }
-}
-
-fn serves(choices: &[Vec<Vec<usize>>], batch: &[usize], is_busy: &mut [bool], work: &mut u64) -> bool {
-    let Some((&block, rest)) = batch.split_first() else {
-        return true;
-    };
-    choices[block].iter().any(|slots| {
-        *work += slots.len() as u64;
-        if *work > WORK_MAX || slots.iter().any(|&slot| is_busy[slot]) {
-            return false;
+            if !is_served {
+                return false;
+            }
         }
-        slots.iter().for_each(|&slot| is_busy[slot] = true);
-        let is_served = serves(choices, rest, is_busy, work);
-        slots.iter().for_each(|&slot| is_busy[slot] = false);
-        is_served
-    })
+        true
+    }
+
+    /// Whether `batch` is servable from the slots that are not busy.
+    fn serves(&mut self, batch: &[usize]) -> bool {
+        let Some((&block, rest)) = batch.split_first() else {
+            return true;
+        };
+        for slots in &self.choices[block] {
+            self.work += slots.len() as u64;
+            if self.work > WORK_MAX || slots.iter().any(|&slot| self.is_busy[slot]) {
+                continue;
+            }
+            for &slot in slots {
+                self.is_busy[slot] = true;
+            }
+            let is_served = self.serves(rest);
+            for &slot in slots {
+                self.is_busy[slot] = false;
+            }
+            if is_served {
+                return true;
+            }
+        }
+        false
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::code::Layout;
 
     fn code(spec: &str) -> Code {
         Code::new(&spec.parse().unwrap(), 0).unwrap()
@@ -88,11 +99,5 @@ mod tests {
         let code = code("grid:2x2");
         assert_eq!(measure(&code, &[0, 1, 2, 3, 4, 5, 4, 6], 7), 2);
         assert_eq!(measure(&code, &[0, 1, 2, 3, 0, 4, 0, 5], 6), 1);
-    }
-
-    #[test]
-    fn a_light_folding_keeps_every_read() {
-        let reads = |disks| Layout::choose(Some(&"grid:3x3".parse().unwrap()), None, disks).unwrap().parallel_reads;
-        assert_eq!((reads(14), reads(8)), (3, 2));
     }
 }

@@ -5,10 +5,11 @@
 use std::cmp::Ordering;
 use std::collections::HashMap;
 
-use super::catalogue::{self, Prefix};
-use super::layout::DEFAULT_SIDE_MAX;
+use super::catalogue::{self, Fit};
+use super::defaults::DEFAULT_SIDE_MAX;
+use super::limits::MDS_PARITIES_MAX;
 use super::tolerance::{self, Evidence};
-use super::{Code, Layout, MDS_PARITIES_MAX, Spec, fold};
+use super::{Code, Layout, Spec, bounds, fold, trial};
 
 /// Stripes are planned no wider than this, however many disks there are.
 const WIDTH_MAX: usize = 1024;
@@ -18,7 +19,7 @@ const MDS_PARITIES_USUAL: usize = 2;
 
 /// The enumeration allowed to the layouts of degree 1, and again to the rest. Those that need more
 /// are left out. Degree 1 comes first and costs the most, so it would use up a shared allowance.
-const WORK_MAX: u64 = tolerance::WORK_MAX * 3 / 2;
+const WORK_MAX: u64 = trial::WORK_MAX * 3 / 2;
 
 /// Wide stripes take more memory and are slower to fill, so doubling the width must add this much
 /// to the usable share.
@@ -58,20 +59,37 @@ pub(crate) struct Plan {
     pub recommended: usize,
 }
 
+/// The enumeration done so far, against each allowance of `WORK_MAX`.
+#[derive(Default)]
+struct Work {
+    degree_one: u64,
+    higher_degrees: u64,
+}
+
+/// The aims that an offer meets. They compare in this order, so an earlier one outweighs the rest.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Merits {
+    survives_a_domain: bool,
+    has_the_tolerance: bool,
+    has_the_parallel_reads: bool,
+    has_short_groups: bool,
+}
+
 impl Needs {
     /// The layouts that meet these needs, or `None` if nothing fits.
     pub fn plan(&self) -> Option<Plan> {
         let mut offers: Vec<Offer> = Vec::new();
-        let mut work = [0; 2];
+        let mut work = Work::default();
         let is_wanted = |offer: &Offer, offers: &[Offer]| {
             offer.tolerance >= self.tolerance.unwrap_or(1) && !offers.iter().any(|other| other.is_as_good_as(offer))
         };
         for hoped in self.candidates() {
             // Measuring can only lower the tolerance, so most candidates never need it.
-            if is_wanted(&hoped, &offers)
-                && let Some(offer) = self.measure(hoped, &mut work)
-                && is_wanted(&offer, &offers)
-            {
+            if !is_wanted(&hoped, &offers) {
+                continue;
+            }
+            let Some(offer) = self.measure(hoped, &mut work) else { continue };
+            if is_wanted(&offer, &offers) {
                 offers.retain(|other| !offer.is_as_good_as(other));
                 offers.push(offer);
             }
@@ -92,11 +110,14 @@ impl Needs {
     pub fn domain_tolerance(&self, width: usize, tolerance: usize) -> Option<usize> {
         let domains = self.domains?;
         let slots_in = |domain| width.div_ceil(domains).min(self.disks.saturating_sub(domain).div_ceil(domains));
-        let lost_slots = (0..domains).scan(0, |lost, domain| {
-            *lost += slots_in(domain);
-            Some(*lost)
-        });
-        Some(lost_slots.take_while(|&lost| lost <= tolerance).count())
+        let mut lost_slots = 0;
+        for domain in 0..domains {
+            lost_slots += slots_in(domain);
+            if lost_slots > tolerance {
+                return Some(domain);
+            }
+        }
+        Some(domains)
     }
 
     /// Every layout worth a look, at the highest tolerance it could have, best usable share first.
@@ -109,11 +130,11 @@ impl Needs {
 
         let mut candidates = Vec::new();
         for entry in catalogue::entries(room, self.reads.unwrap_or(1).saturating_sub(1)) {
-            let least = wanted.saturating_sub(entry.degree);
-            let sure = (least..wanted).find(|&mds| tolerance::proven(entry.degree, mds) >= wanted);
+            let least = wanted.saturating_sub(entry.degree());
+            let sure = (least..wanted).find(|&mds| bounds::proven(entry.degree(), mds) >= wanted);
             for mds in least..=sure.unwrap_or(wanted).clamp(MDS_PARITIES_USUAL, MDS_PARITIES_MAX) {
-                for (spec, prefix) in rooms.iter().filter_map(|&room| entry.fit(mds, room)) {
-                    candidates.push(self.hoped_offer(spec, prefix, entry.degree, mds));
+                for fit in rooms.iter().filter_map(|&room| entry.fit(mds, room)) {
+                    candidates.push(self.hoped_offer(fit, entry.degree(), mds));
                 }
             }
         }
@@ -123,28 +144,29 @@ impl Needs {
         candidates
     }
 
-    fn hoped_offer(&self, spec: Spec, prefix: Prefix, degree: usize, mds: usize) -> Offer {
-        let width = prefix.data + prefix.parities + mds;
-        let tolerance = tolerance::ceiling(degree, mds);
+    fn hoped_offer(&self, fit: Fit, degree: usize, mds: usize) -> Offer {
+        let Fit { spec, size } = fit;
+        let width = size.data + size.parities + mds;
+        let tolerance = bounds::ceiling(degree, mds);
         Offer {
             spec,
             mds,
-            data_blocks: prefix.data,
+            data_blocks: size.data,
             width,
             parallel_reads: degree + 1,
             tolerance,
             evidence: Evidence::Proven,
-            rebuild_reads: prefix.widest_group,
+            rebuild_reads: size.widest_group,
             domain_tolerance: self.domain_tolerance(width, tolerance),
         }
     }
 
     /// Replaces the hoped-for tolerance with the real one, unless that takes more work than is left.
-    fn measure(&self, mut offer: Offer, work: &mut [u64; 2]) -> Option<Offer> {
+    fn measure(&self, mut offer: Offer, work: &mut Work) -> Option<Offer> {
         let degree = offer.parallel_reads - 1;
-        offer.tolerance = tolerance::floor(offer.data_blocks, offer.width, degree, offer.mds);
+        offer.tolerance = bounds::floor(offer.data_blocks, offer.width, degree, offer.mds);
         if tolerance::is_worth_trying(offer.width, 1, degree, offer.mds, offer.tolerance + 1) {
-            let work = &mut work[usize::from(degree > 1)];
+            let work = if degree > 1 { &mut work.higher_degrees } else { &mut work.degree_one };
             if *work > WORK_MAX {
                 return None;
             }
@@ -152,7 +174,8 @@ impl Needs {
             let slots = fold::slots(&Vec::from_iter(0..offer.width), offer.width);
             let measured = tolerance::measure(&code, &slots, usize::MAX);
             *work += measured.work;
-            (offer.tolerance, offer.evidence) = (measured.losses, measured.evidence);
+            offer.tolerance = measured.losses;
+            offer.evidence = measured.evidence;
         }
         offer.domain_tolerance = self.domain_tolerance(offer.width, offer.tolerance);
         Some(offer)
@@ -162,13 +185,11 @@ impl Needs {
     /// not asked for, and keeping repair groups as short as the default's.
     fn recommend(&self, offers: &[Offer]) -> Option<usize> {
         let default = Layout::choose(None, None, self.disks).ok()?;
-        let merits = |offer: &Offer| {
-            (
-                offer.domain_tolerance != Some(0),
-                offer.tolerance >= self.tolerance.unwrap_or(default.tolerance),
-                offer.parallel_reads >= self.reads.unwrap_or(default.parallel_reads),
-                offer.has_short_groups(),
-            )
+        let merits = |offer: &Offer| Merits {
+            survives_a_domain: offer.domain_tolerance != Some(0),
+            has_the_tolerance: offer.tolerance >= self.tolerance.unwrap_or(default.tolerance),
+            has_the_parallel_reads: offer.parallel_reads >= self.reads.unwrap_or(default.parallel_reads),
+            has_short_groups: offer.has_short_groups(),
         };
         let compare = |left: &Offer, right: &Offer| merits(left).cmp(&merits(right)).then(left.compare_share(right));
         (0..offers.len()).max_by(|&left, &right| compare(&offers[left], &offers[right]))

@@ -4,8 +4,9 @@
 use std::fmt;
 use std::str::FromStr;
 
+use super::Error;
 use super::geometry::prime_power;
-use super::{Error, GRAPH_BLOCKS_MAX, GROUP_WIDTH_MAX};
+use super::limits::{GRAPH_BLOCKS_MAX, GROUP_WIDTH_MAX};
 
 /// The longest spec, in bytes. This also bounds the axes of a grid and the number of steps.
 pub(super) const TEXT_BYTES_MAX: usize = 100;
@@ -37,8 +38,8 @@ pub(super) const TEXT_BYTES_MAX: usize = 100;
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Spec {
-    pub(super) family: Family,
-    pub(super) steps: Vec<Step>,
+    family: Family,
+    steps: Vec<Step>,
 }
 
 /// A construction and its parameters.
@@ -68,6 +69,29 @@ pub(super) struct Size {
 }
 
 impl Spec {
+    pub(super) fn family(&self) -> &Family {
+        &self.family
+    }
+
+    pub(super) fn steps(&self) -> &[Step] {
+        &self.steps
+    }
+
+    /// The plainest name for the first `kept` data blocks of this graph.
+    pub(super) fn shortened(&self, kept: usize) -> Self {
+        let data = self.size().data;
+        assert!((1..=data).contains(&kept), "cannot keep {kept} of {data} data blocks");
+        let mut spec = self.clone();
+        match &mut spec.family {
+            Family::Groups { count, width } if self.steps.is_empty() && kept.is_multiple_of(*width) => {
+                *count = kept / *width
+            }
+            _ if kept < data => spec.steps.push(Step::Shorten(kept)),
+            _ => {}
+        }
+        spec
+    }
+
     /// The dimensions, without building the graph. After a step, `parities` and `width` are only
     /// upper bounds.
     pub(super) fn size(&self) -> Size {

@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::field::{Element, Field};
 use super::graph::Graph;
+use super::limits::{GRAPH_BLOCKS_MAX, GROUP_WIDTH_MAX, MDS_PARITIES_MAX};
 use super::spec::TEXT_BYTES_MAX;
-use super::tolerance::{self, Evidence};
-use super::{Code, Error, GRAPH_BLOCKS_MAX, GROUP_WIDTH_MAX, Layout, MDS_PARITIES_MAX};
+use super::tolerance::Evidence;
+use super::{Code, Error, Layout, bounds};
 
 /// Variants and fields are encoded by position: add variants at the end, and change none.
 #[derive(Clone, Serialize, Deserialize)]
@@ -35,7 +36,7 @@ impl Layout {
     pub fn to_bytes(&self) -> Vec<u8> {
         let stored = Stored::Version1(Version1 {
             spec: self.spec.clone(),
-            graph: self.code.graph().parities_of.clone(),
+            graph: self.code.graph().parities_of().to_vec(),
             field_bits: self.code.field_bits(),
             mds_rows: self.code.mds_rows().to_vec(),
             fold: self.fold.clone(),
@@ -52,8 +53,13 @@ impl Layout {
         require(bytes.first().is_none_or(|&tag| tag == 0), "its version is unknown; a newer batchfs may read it")?;
         // Serde reserves little for a claimed length, and each element takes a byte or more, so
         // memory stays in proportion to the input.
-        let (Stored::Version1(stored), rest) =
-            postcard::take_from_bytes(bytes).map_err(|_| Error::Damaged { rule: "it is cut short or malformed" })?;
+        let (Stored::Version1(stored), rest) = match postcard::take_from_bytes(bytes) {
+            Ok(parsed) => parsed,
+            Err(cause) => {
+                log::debug!("cannot parse a stored layout of {} bytes: {cause}", bytes.len());
+                return Err(Error::Damaged { rule: "it is cut short or malformed" });
+            }
+        };
         require(rest.is_empty(), "bytes follow its end")?;
         stored.into_layout()
     }
@@ -71,7 +77,7 @@ impl Version1 {
         let field = Field::from_bits(self.field_bits).ok_or(Error::Damaged { rule: "its field is unknown" })?;
         require(self.mds_rows.len() <= MDS_PARITIES_MAX, "it has too many MDS parities")?;
         for row in &self.mds_rows {
-            require(row.len() == graph.parities_of.len(), "an MDS parity lacks one coefficient for each data block")?;
+            require(row.len() == graph.parities_of().len(), "an MDS parity lacks one coefficient for each data block")?;
             let is_unit = |&coefficient: &Element| (1..field.order()).contains(&coefficient.into());
             require(row.iter().all(is_unit), "an MDS coefficient is zero or outside the field")?;
         }
@@ -84,7 +90,7 @@ impl Version1 {
         let width = slots.len();
         require(slots.into_iter().eq(0..width), "its fold leaves a slot empty")?;
 
-        let tolerance_max = tolerance::ceiling(code.degree(), code.mds_parities()).min(width - 1);
+        let tolerance_max = bounds::ceiling(code.degree(), code.mds_parities()).min(width - 1);
         require((1..=tolerance_max).contains(&self.tolerance), "its tolerance is impossible")?;
         let reads_max = width.min(code.degree() + 1);
         require((1..=reads_max).contains(&self.parallel_reads), "its number of parallel reads is impossible")?;
@@ -106,9 +112,9 @@ fn checked_graph(parities_of: Vec<Vec<usize>>) -> Result<Graph, Error> {
     let graph = Graph::from_labels(parities_of.clone());
     // Building a graph sorts and renumbers, which changes nothing in a sound one. A parity that is
     // listed twice gets through, but is a cycle of length 2.
-    require(graph.parities_of == parities_of, "its parities are out of order, or one is empty")?;
+    require(graph.parities_of() == parities_of, "its parities are out of order, or one is empty")?;
     require(graph.degree() > 0, "it has no data block, or one with no XOR parity")?;
-    let blocks = graph.parities_of.len() + graph.members_of.len();
+    let blocks = graph.parities_of().len() + graph.members_of().len();
     require(blocks <= GRAPH_BLOCKS_MAX && graph.widest_group() <= GROUP_WIDTH_MAX, "its graph is past the size limit")?;
     Ok(graph)
 }

@@ -1,17 +1,31 @@
 //! Searches for a loss pattern that cannot be decoded, without building recipes.
 
 use super::Code;
+use super::bounds::{HARMLESS_DATA_MAX, ceiling};
 use super::echelon::Echelon;
 use super::field::Element;
-use super::tolerance::{HARMLESS_DATA_MAX, WORK_MAX, ceiling};
 
-/// Each search gives `None` once the work of all of them together is past the limit.
+/// Roughly the edges visited. It comes to a few tenths of a second at most.
+pub(super) const WORK_MAX: u64 = 12_000_000;
+
+/// What a search found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    /// Every pattern can be decoded.
+    Survives,
+    /// Some pattern cannot be decoded.
+    Fatal,
+    /// The searches of this trial have together passed `WORK_MAX`.
+    OutOfWork,
+}
+
+/// Searches of one code, which share one allowance of work.
 pub(super) struct Trial<'a> {
     code: &'a Code,
     /// For each XOR equation, how many of its blocks are unknown.
     unknowns_in: Vec<u32>,
     stuck: Vec<usize>,
-    pub work: u64,
+    work: u64,
 }
 
 /// A pattern of single blocks, as it is being extended.
@@ -29,8 +43,12 @@ impl<'a> Trial<'a> {
         Self { code, unknowns_in: vec![0; code.xor_parities()], stuck: Vec::new(), work: 0 }
     }
 
+    pub fn work(&self) -> u64 {
+        self.work
+    }
+
     /// Whether `lost` can be decoded together with any `more` of `slots`.
-    pub fn survives_all(&mut self, slots: &[Vec<usize>], more: usize, lost: &mut Vec<usize>) -> Option<bool> {
+    pub fn survives_all(&mut self, slots: &[Vec<usize>], more: usize, lost: &mut Vec<usize>) -> Verdict {
         if more == 0 {
             return self.survives(lost);
         }
@@ -38,36 +56,36 @@ impl<'a> Trial<'a> {
             lost.extend(&slots[first]);
             let verdict = self.survives_all(&slots[first + 1..], more - 1, lost);
             lost.truncate(lost.len() - slots[first].len());
-            if verdict != Some(true) {
+            if verdict != Verdict::Survives {
                 return verdict;
             }
         }
-        Some(true)
+        Verdict::Survives
     }
 
     /// Whether any `losses` single blocks can be lost, given that any fewer can.
-    pub fn survives_blocks(&mut self, losses: usize) -> Option<bool> {
+    pub fn survives_blocks(&mut self, losses: usize) -> Verdict {
         let mut walk = Walk {
             lost: Vec::new(),
             lost_in: vec![0; self.code.xor_parities()],
             is_tried: vec![false; self.code.blocks()],
-            degree_max: self.code.graph().parities_of.iter().map(Vec::len).max().unwrap_or(0),
+            degree_max: self.code.graph().parities_of().iter().map(Vec::len).max().unwrap_or(0),
         };
         self.survives_extensions(&mut walk, losses)
     }
 
     /// A smallest fatal pattern has no block alone in an XOR equation, or that block would be
     /// decoded and leave a smaller one. So while one is alone, the next loss must keep it company.
-    fn survives_extensions(&mut self, walk: &mut Walk, more: usize) -> Option<bool> {
+    fn survives_extensions(&mut self, walk: &mut Walk, more: usize) -> Verdict {
         let (code, graph) = (self.code, self.code.graph());
         self.work += (walk.lost.len() * code.degree()) as u64;
         if self.work > WORK_MAX {
-            return None;
+            return Verdict::OutOfWork;
         }
         let equations = walk.lost.iter().flat_map(|&role| graph.equations_of(role));
         let mut lonely = equations.filter(|&parity| walk.lost_in[parity] == 1);
         if lonely.clone().count() > more * walk.degree_max {
-            return Some(true);
+            return Verdict::Survives;
         }
         if more == 0 {
             return self.survives(&walk.lost);
@@ -80,31 +98,37 @@ impl<'a> Trial<'a> {
         for &role in &choices {
             walk.is_tried[role] = true;
             walk.lost.push(role);
-            graph.equations_of(role).for_each(|parity| walk.lost_in[parity] += 1);
+            for parity in graph.equations_of(role) {
+                walk.lost_in[parity] += 1;
+            }
             let verdict = self.survives_extensions(walk, more - 1);
-            if verdict != Some(true) {
+            if verdict != Verdict::Survives {
                 return verdict;
             }
-            graph.equations_of(role).for_each(|parity| walk.lost_in[parity] -= 1);
+            for parity in graph.equations_of(role) {
+                walk.lost_in[parity] -= 1;
+            }
             walk.lost.pop();
         }
-        choices.iter().for_each(|&role| walk.is_tried[role] = false);
-        Some(true)
+        for role in choices {
+            walk.is_tried[role] = false;
+        }
+        Verdict::Survives
     }
 
-    fn survives(&mut self, lost: &[usize]) -> Option<bool> {
+    fn survives(&mut self, lost: &[usize]) -> Verdict {
         let data = self.code.data_blocks();
         if lost.len() > self.code.blocks() - data {
-            return Some(false);
+            return Verdict::Fatal;
         }
         self.work += (lost.len() * self.code.degree()) as u64;
         self.peel(lost);
         let stuck_data = self.stuck.iter().filter(|&&role| role < data).count();
         let is_light = lost.len() <= ceiling(self.code.degree(), self.code.mds_parities());
         if stuck_data == 0 || (is_light && stuck_data <= HARMLESS_DATA_MAX) {
-            return Some(true);
+            return Verdict::Survives;
         }
-        self.has_full_rank()
+        self.survives_by_rank()
     }
 
     /// Leaves in `stuck` the lost roles that no chain of XOR equations reaches.
@@ -114,26 +138,37 @@ impl<'a> Trial<'a> {
         stuck.clear();
         stuck.extend(lost);
         for &role in lost {
-            graph.equations_of(role).for_each(|parity| unknowns_in[parity] += 1);
+            for parity in graph.equations_of(role) {
+                unknowns_in[parity] += 1;
+            }
         }
-        let mut before = usize::MAX;
-        while stuck.len() < before {
-            before = stuck.len();
-            stuck.retain(|&role| {
-                let is_solved = graph.equations_of(role).any(|parity| unknowns_in[parity] == 1);
-                if is_solved {
-                    graph.equations_of(role).for_each(|parity| unknowns_in[parity] -= 1);
+        loop {
+            let mut kept = 0;
+            for index in 0..stuck.len() {
+                let role = stuck[index];
+                if graph.equations_of(role).any(|parity| unknowns_in[parity] == 1) {
+                    for parity in graph.equations_of(role) {
+                        unknowns_in[parity] -= 1;
+                    }
+                } else {
+                    stuck[kept] = role;
+                    kept += 1;
                 }
-                !is_solved
-            });
+            }
+            if kept == stuck.len() {
+                break;
+            }
+            stuck.truncate(kept);
         }
         for &role in stuck.iter() {
-            graph.equations_of(role).for_each(|parity| unknowns_in[parity] = 0);
+            for parity in graph.equations_of(role) {
+                unknowns_in[parity] = 0;
+            }
         }
     }
 
     /// Whether the equations of the parities that are left determine the stuck data blocks.
-    fn has_full_rank(&mut self) -> Option<bool> {
+    fn survives_by_rank(&mut self) -> Verdict {
         let (code, graph) = (self.code, self.code.graph());
         let data = code.data_blocks();
         self.stuck.sort_unstable();
@@ -146,24 +181,27 @@ impl<'a> Trial<'a> {
         touched.extend(code.xor_parities()..code.blocks() - data);
         touched.retain(|&parity| is_left(parity));
         if touched.len() < unknowns.len() {
-            return Some(false);
+            return Verdict::Fatal;
         }
         // Rows are mostly zeros and ones, which makes elimination far cheaper than its cube.
         let size = unknowns.len() as u64;
         self.work += 2 * touched.len() as u64 * size * (1 + size / 64);
         if self.work > WORK_MAX {
-            return None;
+            return Verdict::OutOfWork;
         }
 
         let coefficient = |parity: usize, block: usize| match parity.checked_sub(code.xor_parities()) {
             Some(mds) => code.mds_rows()[mds][block],
-            None => Element::from(graph.parities_of[block].contains(&parity)),
+            None => Element::from(graph.parities_of()[block].contains(&parity)),
         };
         let mut echelon = Echelon::new(unknowns.len());
-        Some(touched.into_iter().any(|parity| {
+        for parity in touched {
             echelon.insert(unknowns.iter().map(|&block| coefficient(parity, block)).collect());
-            echelon.rank() == unknowns.len()
-        }))
+            if echelon.rank() == unknowns.len() {
+                return Verdict::Survives;
+            }
+        }
+        Verdict::Fatal
     }
 }
 
@@ -178,9 +216,10 @@ mod tests {
                 let code = Code::new(&spec.parse().unwrap(), mds).unwrap();
                 let slots: Vec<Vec<usize>> = (0..code.blocks()).map(|role| vec![role]).collect();
                 for losses in 1.. {
-                    let plain = Trial::new(&code).survives_all(&slots, losses, &mut Vec::new()).unwrap();
-                    assert_eq!(Trial::new(&code).survives_blocks(losses), Some(plain), "{spec} + {mds}");
-                    if !plain {
+                    let plain = Trial::new(&code).survives_all(&slots, losses, &mut Vec::new());
+                    assert_ne!(plain, Verdict::OutOfWork);
+                    assert_eq!(Trial::new(&code).survives_blocks(losses), plain, "{spec} + {mds}");
+                    if plain == Verdict::Fatal {
                         break;
                     }
                 }

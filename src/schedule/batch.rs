@@ -34,16 +34,24 @@ fn assign<'a>(
     requests: &[usize],
 ) -> Option<Vec<Vec<usize>>> {
     let mut is_busy = vec![false; blocks];
-    let is_repeat: Vec<bool> = requests.iter().map(|&block| std::mem::replace(&mut is_busy[block], true)).collect();
-    let serve = |(&block, is_repeat): (&usize, bool)| {
-        if !is_repeat {
-            return Some(vec![block]);
+    let mut reads = Vec::with_capacity(requests.len());
+    let mut repeats = Vec::new();
+    for (position, &block) in requests.iter().enumerate() {
+        if is_busy[block] {
+            repeats.push(position);
         }
-        let group = repair_groups(block).iter().find(|group| group.iter().all(|&role| !is_busy[role]))?;
-        group.iter().for_each(|&role| is_busy[role] = true);
-        Some(group.clone())
-    };
-    requests.iter().zip(is_repeat).map(serve).collect()
+        is_busy[block] = true;
+        reads.push(vec![block]);
+    }
+    for position in repeats {
+        let groups = repair_groups(requests[position]);
+        let group = groups.iter().find(|group| group.iter().all(|&role| !is_busy[role]))?;
+        for &role in group {
+            is_busy[role] = true;
+        }
+        reads[position] = group.clone();
+    }
+    Some(reads)
 }
 
 #[cfg(test)]

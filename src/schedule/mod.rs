@@ -4,8 +4,10 @@
 //! [`assign_batch`] serves a batch that is known at once.
 
 mod batch;
+mod hedge;
 mod online;
 
 pub use batch::assign_batch;
-pub(crate) use online::{HedgeBudget, estimate, is_slow, overdue_after, typical_service};
+pub(crate) use hedge::{HedgeBudget, overdue_after};
 pub use online::{Load, choose};
+pub(crate) use online::{estimate, is_slow, typical_service};

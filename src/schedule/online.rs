@@ -6,7 +6,6 @@ use std::time::Duration;
 const SLOW_FACTOR: f64 = 4.0;
 /// Differences below this are the page cache or the CPU, not the disk.
 const SLOW_FLOOR: Duration = Duration::from_millis(3);
-const OVERDUE_FLOOR: Duration = Duration::from_millis(5);
 
 /// What the scheduler needs to know of one disk.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -52,18 +51,30 @@ pub fn choose<'a>(
     choices: impl IntoIterator<Item = &'a [usize]>,
     mut load: impl FnMut(usize) -> Option<Load>,
 ) -> Option<usize> {
-    let mut best: Option<(Duration, usize)> = None;
+    let mut best = None;
+    let mut best_wait = Duration::MAX;
     for (position, disks) in choices.into_iter().enumerate() {
-        let total = disks.iter().try_fold(Load::idle(Duration::ZERO), |total, &disk| {
-            load(disk).map(|one| Load { idle: total.idle && one.idle, wait: total.wait.saturating_add(one.wait) })
-        });
-        match total {
-            Some(total) if total.idle => return Some(position),
-            Some(total) if best.is_none_or(|(wait, _)| total.wait < wait) => best = Some((total.wait, position)),
-            _ => {}
+        let Some(total) = total_load(disks, &mut load) else { continue };
+        if total.idle {
+            return Some(position);
+        }
+        if best.is_none() || total.wait < best_wait {
+            best = Some(position);
+            best_wait = total.wait;
         }
     }
-    best.map(|(_, position)| position)
+    best
+}
+
+/// The load of `disks` taken together, or `None` if one of them cannot be read.
+fn total_load(disks: &[usize], load: &mut impl FnMut(usize) -> Option<Load>) -> Option<Load> {
+    let mut total = Load::idle(Duration::ZERO);
+    for &disk in disks {
+        let one = load(disk)?;
+        total.idle &= one.idle;
+        total.wait = total.wait.saturating_add(one.wait);
+    }
+    Some(total)
 }
 
 /// The usual time for a small read: the median over the disks that have been measured.
@@ -85,34 +96,6 @@ pub(crate) fn estimate(queued: usize, backlog: f64, service_s: f64, typical_s: f
     let each = if slow { service_s } else { typical_s };
     let wait = Duration::from_secs_f64((backlog.max(queued as f64) + 1.0) * each);
     Load { idle: queued == 0 && !slow, wait }
-}
-
-/// How long to wait for a read that should take `expected` before starting another choice.
-pub(crate) fn overdue_after(expected: Duration) -> Duration {
-    (expected * 2).max(OVERDUE_FLOOR)
-}
-
-/// Caps hedged reads at a share of all reads, so that an overloaded pool is not loaded further.
-#[derive(Debug)]
-pub(crate) struct HedgeBudget(u32);
-
-impl HedgeBudget {
-    const READS_PER_HEDGE: u32 = 20;
-    const BURST: u32 = 16;
-
-    pub(crate) fn earn(&mut self) {
-        self.0 = (self.0 + 1).min(Self::BURST * Self::READS_PER_HEDGE);
-    }
-
-    pub(crate) fn spend(&mut self) -> bool {
-        self.0.checked_sub(Self::READS_PER_HEDGE).map(|left| self.0 = left).is_some()
-    }
-}
-
-impl Default for HedgeBudget {
-    fn default() -> Self {
-        Self(Self::BURST * Self::READS_PER_HEDGE)
-    }
 }
 
 #[cfg(test)]
@@ -151,12 +134,5 @@ mod tests {
     fn an_idle_slow_disk_loses_to_busy_sound_ones() {
         assert_eq!(pick(|disk| if disk == 0 { Some(estimate(0, 0.0, 0.1, 0.004)) } else { queued(2) }), Some(1));
         assert!(!is_slow(0.000_9, 0.000_01), "page-cache hits on its peers do not make a disk slow");
-    }
-
-    #[test]
-    fn hedges_are_capped() {
-        let mut budget = HedgeBudget::default();
-        let hedged = (0..2000).filter(|_| (budget.earn(), budget.spend()).1).count();
-        assert!((100..=116).contains(&hedged), "{hedged}");
     }
 }

@@ -33,7 +33,7 @@ const STACK_SOURCES_MAX: usize = 40;
 /// If there is no source, or one differs in length from `out`.
 pub(crate) fn xor(sources: &[&[u8]], out: &mut [u8]) {
     match sources {
-        [only] => out.copy_from_slice(only),
+        [only] if only.len() == out.len() => out.copy_from_slice(only),
         _ => Level::best().sum(&Weights::Ones, sources, out),
     }
 }
