@@ -9,6 +9,10 @@ use super::kernel::{self, WeightedSum};
 use super::limits::MDS_PARITIES_MAX;
 use super::{Error, Spec, construction};
 
+/// Each data block is read for several parities. Encoding this much of every block at a time lets
+/// the later reads come from the processor's cache.
+const PART_BYTES: usize = 32 << 10;
+
 /// A systematic batch code with MDS parities. Cloning one is cheap.
 ///
 /// ```
@@ -135,12 +139,16 @@ impl Code {
         let Mds { field, rows, sums } = &*self.mds;
         let sums = sums.get_or_init(|| rows.iter().map(|row| WeightedSum::new(*field, row)).collect());
         let (xor_parities, mds_parities) = parities.split_at_mut(self.xor_parities());
-        for (parity, members) in xor_parities.iter_mut().zip(self.graph().members_of()) {
-            let members = members.iter().map(|&block| data[block]);
-            kernel::gather(members, |members| kernel::xor(members, parity));
-        }
-        for (parity, sum) in mds_parities.iter_mut().zip(sums) {
-            sum.apply(data, parity);
+        for start in (0..length).step_by(PART_BYTES) {
+            let part = start..length.min(start + PART_BYTES);
+            for (parity, members) in xor_parities.iter_mut().zip(self.graph().members_of()) {
+                let members = members.iter().map(|&block| &data[block][part.clone()]);
+                kernel::gather(members, |members| kernel::xor(members, &mut parity[part.clone()]));
+            }
+            for (parity, sum) in mds_parities.iter_mut().zip(sums) {
+                let blocks = data.iter().map(|block| &block[part.clone()]);
+                kernel::gather(blocks, |blocks| sum.apply(blocks, &mut parity[part.clone()]));
+            }
         }
     }
 
@@ -189,5 +197,29 @@ mod tests {
         assert_eq!(build(2), Err(Error::ShortCycle { girth: 4 }));
         assert_eq!(build(3), Err(Error::ShortCycle { girth: 6 }));
         assert_eq!(build(4), Ok(()));
+    }
+
+    #[test]
+    fn long_blocks_get_the_parities_of_their_short_pieces() {
+        let (length, piece_length) = (2 * PART_BYTES + 130, 1000);
+        let mut random = fastrand::Rng::with_seed(2);
+        for spec in ["grid:3x3", "groups:2x128"] {
+            let code = Code::new(&spec.parse().unwrap(), 2).unwrap();
+            let mut data = vec![0; code.data_blocks() * length];
+            random.fill(&mut data);
+            let parities_of = |start: usize, end: usize| {
+                let data: Vec<&[u8]> = data.chunks(length).map(|block| &block[start..end]).collect();
+                let mut parities = vec![vec![0xA5; end - start]; code.blocks() - code.data_blocks()];
+                code.encode(&data, &mut parities.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>());
+                parities
+            };
+            let whole = parities_of(0, length);
+            for start in (0..length).step_by(piece_length) {
+                let end = length.min(start + piece_length);
+                for (whole, piece) in whole.iter().zip(parities_of(start, end)) {
+                    assert!(whole[start..end] == piece, "{spec} from byte {start}");
+                }
+            }
+        }
     }
 }

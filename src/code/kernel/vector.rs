@@ -62,7 +62,7 @@ impl<Xor, Multiply, Up, Down> Instructions<Xor, Multiply, Up, Down> {
         Up: Fn(V) -> V,
         Down: Fn(V) -> V,
     {
-        // Long steps come first, at the lengths that measured best. Single vectors finish the block.
+        // Long steps come first, at the lengths that measured best. Short ones finish the block.
         let done = match weights {
             Weights::Ones => {
                 let done = self.xor_steps::<V, 4>(0, sources, out);
@@ -133,10 +133,10 @@ impl<Xor, Multiply, Up, Down> Instructions<Xor, Multiply, Up, Down> {
         at
     }
 
-    /// As `xor_steps`, with weights in GF(2¹⁶).
+    /// As `xor_steps`, with weights in GF(2¹⁶), and steps of `N` times two vectors.
     ///
-    /// Each of a weight's four parts is applied to every byte, and the half of each sum that means
-    /// something is kept. That costs less than pulling the low and high bytes of every source apart.
+    /// Two vectors of symbols are sorted into one of low bytes and one of high bytes, since all the
+    /// bytes of a vector are multiplied by the same weight.
     #[inline(always)]
     fn pair_steps<V: Vector, const N: usize>(
         &self,
@@ -151,29 +151,42 @@ impl<Xor, Multiply, Up, Down> Instructions<Xor, Multiply, Up, Down> {
         Up: Fn(V) -> V,
         Down: Fn(V) -> V,
     {
-        let Self { xor, multiply, shift_up, shift_down } = self;
-        for step in out[at..].chunks_exact_mut(N * V::BYTES) {
-            let mut sums = [[V::zero(); 4]; N];
+        let Self { xor, multiply, .. } = self;
+        for step in out[at..].chunks_exact_mut(2 * N * V::BYTES) {
+            let mut sums = [[V::zero(); 2]; N];
             for (source, weight) in sources.iter().zip(weights) {
-                let bytes = &source[at..at + N * V::BYTES];
-                for (index, [low_to_low, low_to_high, high_to_low, high_to_high]) in sums.iter_mut().enumerate() {
-                    let symbols = V::load(bytes, index);
-                    *low_to_low = xor(*low_to_low, multiply(weight.low_to_low, symbols));
-                    *low_to_high = xor(*low_to_high, multiply(weight.low_to_high, symbols));
-                    *high_to_low = xor(*high_to_low, multiply(weight.high_to_low, symbols));
-                    *high_to_high = xor(*high_to_high, multiply(weight.high_to_high, symbols));
+                let bytes = &source[at..at + 2 * N * V::BYTES];
+                for (index, [low_sum, high_sum]) in sums.iter_mut().enumerate() {
+                    let [low, high] = self.transpose([V::load(bytes, 2 * index), V::load(bytes, 2 * index + 1)]);
+                    *low_sum = xor(*low_sum, multiply(weight.low_to_low, low));
+                    *high_sum = xor(*high_sum, multiply(weight.low_to_high, low));
+                    *low_sum = xor(*low_sum, multiply(weight.high_to_low, high));
+                    *high_sum = xor(*high_sum, multiply(weight.high_to_high, high));
                 }
             }
-            for (index, &[low_to_low, low_to_high, high_to_low, high_to_high]) in sums.iter().enumerate() {
-                // The inner shift lines up the two bytes to add. The outer one puts their sum in its
-                // place, and drops the halves that mean nothing.
-                let low = shift_down(xor(shift_up(low_to_low), high_to_low));
-                let high = shift_up(xor(low_to_high, shift_down(high_to_high)));
-                xor(low, high).store(step, index);
+            for (index, &sum) in sums.iter().enumerate() {
+                let [first, second] = self.transpose(sum);
+                first.store(step, 2 * index);
+                second.store(step, 2 * index + 1);
             }
-            at += N * V::BYTES;
+            at += 2 * N * V::BYTES;
         }
         at
+    }
+
+    /// Swaps the high bytes of `first` with the low bytes of `second`. That gives one vector of all
+    /// the low bytes and one of all the high bytes, and doing it again gives the symbols back.
+    #[inline(always)]
+    fn transpose<V: Vector>(&self, [first, second]: [V; 2]) -> [V; 2]
+    where
+        Xor: Fn(V, V) -> V,
+        Up: Fn(V) -> V,
+        Down: Fn(V) -> V,
+    {
+        let Self { xor, shift_up, shift_down, .. } = self;
+        let lows = xor(shift_down(shift_up(first)), shift_up(second));
+        let highs = xor(shift_down(first), shift_up(shift_down(second)));
+        [lows, highs]
     }
 }
 
