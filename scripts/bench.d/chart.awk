@@ -9,7 +9,7 @@ END {
     y = MARGIN + 14
     text(MARGIN, y, "heading", "batchfs and its peers")
     text(MARGIN, y += 18, "note", machine)
-    text(MARGIN, y += 16, "note", "A dashed line marks batchfs's target. " summary)
+    if (caveats != "") text(MARGIN, y += 16, "note", caveats)
     for (s = 1; s <= sections; s++) draw_section(s)
 
     width = 2 * MARGIN + COLUMNS * PANEL_WIDTH
@@ -17,8 +17,7 @@ END {
     print " font-family=\"Helvetica, Arial, sans-serif\" font-size=\"12\" fill=\"#1f2328\">"
     print "<title>batchfs and its peers</title>"
     print "<style>.heading { font-size: 16px; font-weight: bold } .title { font-weight: bold }"
-    print ".note { font-size: 11px; fill: #59636e } .name { text-anchor: end }"
-    print "line { stroke: #c4432b; stroke-width: 1.5; stroke-dasharray: 3 2 }</style>"
+    print ".note { font-size: 11px; fill: #59636e } .name { text-anchor: end }</style>"
     print "<rect width=\"100%\" height=\"100%\" fill=\"white\"/>\n" body "</svg>"
 }
 
@@ -37,22 +36,10 @@ function draw_section(s,    r, panels, top, bottom) {
     }
 }
 
-# The hardest of a row's targets, or "".
-function strictest(r,    t, bound, found) {
-    bound = ""
-    for (t = 1; t <= targets[r]; t++) {
-        found = target_bound[r, t]
-        if (found != "" && (bound == "" || (row_better[r] == "higher") == (found > bound))) bound = found
-    }
-    return bound
-}
-
 # Returns where the panel ends.
-function draw_panel(r, left, top,    c, found, bound, largest, reach, mark) {
+function draw_panel(r, left, top,    c, found, largest, reach) {
     text(left, top, "title", row_label[r])
     text(left, top += 14, "note", row_unit[r] "; " row_better[r] " is better")
-    bound = strictest(r)
-    largest = bound + 0
     for (c = 1; c <= contenders; c++) if (value(contender[c], row_figure[r]) + 0 > largest) largest = value(contender[c], row_figure[r])
     if (!largest) largest = 1
     left += NAME_WIDTH
@@ -63,12 +50,6 @@ function draw_panel(r, left, top,    c, found, bound, largest, reach, mark) {
         reach = found / largest * BAR_WIDTH_MAX
         text(left - 6, top + 11, "name", contender[c])
         body = body sprintf("<rect x=\"%d\" y=\"%d\" width=\"%.1f\" height=\"14\" fill=\"%s\"/>\n", left, top, reach, c == 1 ? "#4c9be8" : "#b6bec8")
-        if (c == 1 && bound != "") {
-            mark = bound / largest * BAR_WIDTH_MAX
-            body = body sprintf("<line x1=\"%.1f\" x2=\"%.1f\" y1=\"%d\" y2=\"%d\"/>\n", left + mark, left + mark, top - 3, top + 17)
-            # Keeps the figure from lying across the mark.
-            if (mark > reach && mark < reach + 50) reach = mark
-        }
         text(left + reach + 5, top + 11, c == 1 ? "title" : "figure", shown(found))
         top += BAR_PITCH
     }

@@ -87,8 +87,9 @@ END {
     summary = sprintf("Targets: %d met, %d missed", verdicts["met"], verdicts["MISSED"])
     if (verdicts["not judged"]) summary = summary ", " verdicts["not judged"] " not judged for want of a peer"
     summary = summary "."
-    if (quick) summary = summary " This was a quick run, too small and short to quote."
-    if (broken != "") summary = summary " These runs broke: " broken "."
+    if (quick) caveats = caveats " This was a quick run, too small and short to quote."
+    if (broken != "") caveats = caveats " These runs broke: " broken "."
+    summary = summary caveats
 }
 
 # The median of a figure's samples, or "" if there are none.
@@ -155,7 +156,6 @@ function target(relation, bound, reason,    found, met, t, wording) {
     if (relation == "<=") { met = found <= bound; wording = "at most" }
     if (relation == "<") { met = found < bound; wording = "under" }
     t = ++targets[current]
-    target_bound[current, t] = bound
     if (bound == "") target_text[current, t] = wording " " reason
     else target_text[current, t] = wording " " shown(bound) (reason == "" ? "" : " (" reason ")")
     verdict[current, t] = found == "" ? "MISSED" : bound == "" ? "not judged" : met ? "met" : "MISSED"
