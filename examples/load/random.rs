@@ -72,7 +72,7 @@ fn parse_range(line: &str) -> Option<(u64, u64)> {
 
 /// What one reader sends back.
 #[derive(serde::Serialize, serde::Deserialize)]
-struct Tally {
+struct Totals {
     /// Reads that ended within the measured time.
     completed: u64,
     seconds: f64,
@@ -96,15 +96,15 @@ pub fn lead(options: &Options) -> io::Result<()> {
     }
     readers.iter_mut().for_each(|reader| reader.stdin = None);
 
-    let tallies: Vec<_> = outputs.into_iter().map(serde_json::from_reader::<_, Tally>).collect();
+    let reports: Vec<_> = outputs.into_iter().map(serde_json::from_reader::<_, Totals>).collect();
     let (mut rate, mut latencies_ms) = (0.0, Vec::new());
-    for (mut reader, tally) in readers.into_iter().zip(tallies) {
+    for (mut reader, totals) in readers.into_iter().zip(reports) {
         if !reader.wait()?.success() {
             return Err(failure(&options.file, "a reader failed"));
         }
-        let tally = tally?;
-        rate += tally.completed as f64 / tally.seconds;
-        latencies_ms.extend(tally.latencies_ms);
+        let totals = totals?;
+        rate += totals.completed as f64 / totals.seconds;
+        latencies_ms.extend(totals.latencies_ms);
     }
     if latencies_ms.is_empty() {
         return Err(failure(&options.file, "no read was measured"));
@@ -150,6 +150,6 @@ pub fn read(options: &Options) -> io::Result<()> {
 
     let seconds = (Instant::now().min(end) - begin).as_secs_f64();
     let mut out = BufWriter::new(io::stdout().lock());
-    serde_json::to_writer(&mut out, &Tally { completed, seconds, latencies_ms })?;
+    serde_json::to_writer(&mut out, &Totals { completed, seconds, latencies_ms })?;
     out.flush()
 }
