@@ -19,6 +19,7 @@ mod segments;
 mod settings;
 mod store;
 mod trims;
+mod unsettled;
 mod verify;
 
 pub(crate) use extents::{EXTENT_LEN_MAX, Extent};

@@ -3,6 +3,8 @@
 //! The other files of the catalogue are built on `get`, `scan`, `put` and `delete` alone.
 
 use super::keys::{AllReservedKey, LayoutKey, SettingsKey, TableKey, TotalsKey, TrimKey};
+use super::records::Ino;
+use super::unsettled::{Past, Unsettled};
 use crate::base::error::{Error, Result};
 use crate::base::waiting;
 use crate::code::Layout;
@@ -42,6 +44,7 @@ pub(crate) struct View {
     emptied: BTreeSet<SegmentId>,
     /// Counts events that may give the cleaner work.
     garbage_events: u64,
+    unsettled: Unsettled,
     pin: Pin,
 }
 
@@ -58,6 +61,8 @@ struct Effects {
     totals: Option<Totals>,
     emptied: Vec<SegmentId>,
     garbage_events: u64,
+    pasts: Vec<(Ino, Past)>,
+    precedes_cut: bool,
 }
 
 /// What the metadata takes, in bytes.
@@ -84,6 +89,7 @@ impl Catalog {
             may_have_trims: false,
             emptied: BTreeSet::new(),
             garbage_events: 1,
+            unsettled: Unsettled::default(),
             pin: Pin::default(),
         }))
     }
@@ -161,6 +167,11 @@ impl Catalog {
         let value = change(&mut transaction);
         transaction.keep();
         restructure(&mut view.tree, value)
+    }
+
+    /// Says that the latest cut is durable.
+    pub(crate) fn settle(&self) {
+        self.0.write().unsettled.settle();
     }
 
     /// Takes up to `limit` of the segments whose last byte may have died.
@@ -245,6 +256,11 @@ impl View {
         self.pin.clone()
     }
 
+    /// What has been done to a file since the last commit.
+    pub(crate) fn past_of(&self, ino: Ino) -> Past {
+        self.unsettled.of(ino)
+    }
+
     pub(crate) fn emptied_count(&self) -> usize {
         self.emptied.len()
     }
@@ -290,6 +306,25 @@ impl Transaction<'_> {
         }
         view.emptied.extend(effects.emptied);
         view.garbage_events += effects.garbage_events;
+        for (ino, past) in effects.pasts {
+            view.unsettled.add(ino, past);
+        }
+        if effects.precedes_cut {
+            view.unsettled.cut();
+        }
+    }
+
+    pub(crate) fn note_truncation(&mut self, ino: Ino, size: u64) {
+        self.effects.pasts.push((ino, Past { cut_to: Some(size), ..Past::default() }));
+    }
+
+    pub(crate) fn note_replacement(&mut self, ino: Ino) {
+        self.effects.pasts.push((ino, Past { was_replaced: true, ..Past::default() }));
+    }
+
+    /// Says that a commit's cut follows this transaction at once.
+    pub(crate) fn note_cut(&mut self) {
+        self.effects.precedes_cut = true;
     }
 
     pub(super) fn put<K: TableKey>(&mut self, key: K, value: &K::Value) {

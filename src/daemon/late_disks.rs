@@ -3,6 +3,7 @@
 use super::source::{Patience, Source};
 use crate::base::error::Result;
 use crate::pool::Pool;
+use parking_lot::Mutex;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,13 +16,19 @@ pub(super) fn watch(source: Source, pool: &Arc<Pool>, mountpoint: &Path) -> Resu
     if !source.has_globs() {
         return Ok(());
     }
-    let (pool, mountpoint) = (Arc::clone(pool), mountpoint.to_owned());
+    let (watched, mountpoint, alone) = (Arc::downgrade(pool), mountpoint.to_owned(), Mutex::new(()));
+    let look = Arc::new(move || {
+        // A whole pool does not look, and so wakes no disk.
+        if let Some(pool) = watched.upgrade().filter(|pool| !pool.members.absentees().is_empty()) {
+            let _alone = alone.lock();
+            offer_arrivals(&source, &pool, &mountpoint);
+        }
+    });
+    let (scout, tenancy) = (Arc::clone(&look), Arc::clone(&pool.tenancy));
+    pool.monitor.set_scout(move || scout());
     std::thread::Builder::new().name("late-disks".into()).spawn(move || {
-        while !pool.tenancy.is_fenced() {
-            // A whole pool does not look, and so wakes no disk.
-            if !pool.members.absentees().is_empty() {
-                offer_arrivals(&source, &pool, &mountpoint);
-            }
+        while !tenancy.is_fenced() {
+            look();
             std::thread::sleep(INTERVAL);
         }
     })?;

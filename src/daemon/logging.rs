@@ -16,10 +16,34 @@ pub(super) enum Sink {
     Syslog,
 }
 
-static SINK: Mutex<Sink> = Mutex::new(Sink::Terminal);
+/// The most lines that are kept for a sink that is not yet chosen.
+const EARLY_LINES_MAX: usize = 1000;
 
-pub(super) fn switch_to(sink: Sink) {
-    *SINK.lock() = sink;
+struct Line {
+    level: Level,
+    time: String,
+    message: String,
+    /// It records routine work on the metadata, which a command does not show its user.
+    is_routine: bool,
+}
+
+enum Destination {
+    /// Lines go to the terminal, and are kept so that a daemon's log can start from the beginning.
+    Undecided(Vec<Line>),
+    Chosen(Sink),
+}
+
+static DESTINATION: Mutex<Destination> = Mutex::new(Destination::Undecided(Vec::new()));
+
+pub(super) fn switch_to(mut sink: Sink) {
+    let mut destination = DESTINATION.lock();
+    if let Destination::Undecided(early) = &*destination {
+        let is_terminal = matches!(sink, Sink::Terminal);
+        for line in early.iter().filter(|line| line.is_routine || !is_terminal) {
+            sink.write(line);
+        }
+    }
+    *destination = Destination::Chosen(sink);
 }
 
 pub(crate) fn start() {
@@ -27,8 +51,11 @@ pub(crate) fn start() {
     let filter = env_logger::Env::new().filter_or(FILTER_VARIABLE, "batchfs=debug,fuser=error");
     let mut builder = env_logger::Builder::from_env(filter);
     builder.format(|formatter, record| {
-        // A log that cannot be written must not stop the filesystem.
-        let _ = write_line(record.level(), &with_request(record.args()), formatter.timestamp_seconds());
+        let is_routine = record.level() == Level::Info
+            && record.target().starts_with("batchfs::meta")
+            && log::max_level() < LevelFilter::Debug;
+        let time = formatter.timestamp_seconds().to_string();
+        deliver(Line { level: record.level(), time, message: with_request(record.args()), is_routine });
         Ok(())
     });
     builder.init();
@@ -54,20 +81,34 @@ fn with_request(message: impl Display) -> String {
     }
 }
 
-fn write_line(level: Level, message: &str, time: impl Display) -> io::Result<()> {
-    let (label, priority) = match level {
-        Level::Error => ("error", libc::LOG_ERR),
-        Level::Warn => ("warning", libc::LOG_WARNING),
-        Level::Info => ("note", libc::LOG_INFO),
-        Level::Debug | Level::Trace => ("debug", libc::LOG_DEBUG),
-    };
-    match &mut *SINK.lock() {
-        Sink::Terminal => io::stderr().write_all(format!("batchfs: {label}: {message}\n").as_bytes()),
-        Sink::File(file) => file.write_all(format!("{time} {label}: {message}\n").as_bytes()),
-        Sink::Syslog => {
-            sys::syslog(priority, message.as_bytes());
-            Ok(())
+fn deliver(line: Line) {
+    match &mut *DESTINATION.lock() {
+        Destination::Chosen(sink) => sink.write(&line),
+        Destination::Undecided(early) => {
+            if !line.is_routine {
+                Sink::Terminal.write(&line);
+            }
+            if early.len() < EARLY_LINES_MAX {
+                early.push(line);
+            }
         }
+    }
+}
+
+impl Sink {
+    fn write(&mut self, Line { level, time, message, .. }: &Line) {
+        let (label, priority) = match level {
+            Level::Error => ("error", libc::LOG_ERR),
+            Level::Warn => ("warning", libc::LOG_WARNING),
+            Level::Info => ("note", libc::LOG_INFO),
+            Level::Debug | Level::Trace => ("debug", libc::LOG_DEBUG),
+        };
+        // A log that cannot be written must not stop the filesystem.
+        let _ = match self {
+            Self::Terminal => io::stderr().write_all(format!("batchfs: {label}: {message}\n").as_bytes()),
+            Self::File(file) => file.write_all(format!("{time} {label}: {message}\n").as_bytes()),
+            Self::Syslog => return sys::syslog(priority, message.as_bytes()),
+        };
     }
 }
 

@@ -6,10 +6,11 @@
 use super::device::SpaceId;
 use super::readers::{Immediate, Readers};
 use super::writer::Writer;
-use super::{Disk, Inodes, Lock, Space, remote};
+use super::{Disk, Inodes, Lock, Space, filler, reconnect, remote};
 use crate::base::error::Tolerate;
 use crate::base::sys;
 use parking_lot::Mutex;
+use rustix::fs::{AtFlags, StatxFlags};
 use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind};
@@ -53,7 +54,7 @@ impl Directory {
 
     /// Makes a call, and again if a connection beneath may have been renewed.
     fn look<T>(&self, mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-        if self.is_local() { call() } else { remote::retry(call) }
+        if self.is_local() { call() } else { reconnect::retry(call) }
     }
 
     /// The same for a call that needs space.
@@ -61,7 +62,7 @@ impl Directory {
         if self.is_local() {
             return call();
         }
-        remote::retry(|| call().map_err(|error| remote::full_if_reported(&self.root, error)))
+        reconnect::retry(|| call().map_err(|error| remote::full_if_reported(&self.root, error)))
     }
 
     fn read_once(&self, name: &str, offset: u64, out: &mut [u8]) -> io::Result<usize> {
@@ -121,6 +122,10 @@ impl Disk for Directory {
         self.look(|| self.read_once(name, offset, out))
     }
 
+    fn is_remote(&self) -> bool {
+        !self.is_local()
+    }
+
     fn read_at_once(&self, name: &str, offset: u64, out: &mut [u8]) -> bool {
         self.readers.read_at_once(name, offset, out)
     }
@@ -150,6 +155,12 @@ impl Disk for Directory {
 
     fn sync(&self, name: &str) -> io::Result<()> {
         self.writer(name)?.lock().sync()
+    }
+
+    fn resize(&self, name: &str, len: u64) -> io::Result<()> {
+        let resize = || filler::resize(&self.root.join(name), len);
+        // Not tried again, since a server that is full would only refuse again.
+        if self.is_local() { resize() } else { resize().map_err(|error| remote::full_if_reported(&self.root, error)) }
     }
 
     fn close(&self, name: &str) {
@@ -245,6 +256,11 @@ impl Disk for Directory {
         self.readers.close(name);
         if let Ok(file) = File::open(self.root.join(name)) {
             sys::advise(&file, rustix::fs::Advice::DontNeed);
+            if !self.is_local() {
+                // FUSE takes a read that ended early for the end of the file, and remembers that size.
+                let (flags, wanted) = (AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC, StatxFlags::SIZE);
+                rustix::fs::statx(&file, "", flags, wanted).tolerate("asking a server for a file's size");
+            }
         }
     }
 

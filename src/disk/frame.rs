@@ -3,7 +3,7 @@
 //! Each 4 KiB of payload is followed by its checksum, so one read fetches a range with its proof.
 //! The checksum is tied to where the unit belongs, so misplaced and stale bytes fail it.
 
-use super::Disk;
+use super::{Disk, reconnect};
 use siphasher::sip::SipHasher13;
 use std::io::{self, ErrorKind};
 use std::ops::{Deref, Range};
@@ -85,6 +85,10 @@ impl Span {
     }
 
     pub(crate) fn read(&self, disk: &dyn Disk) -> io::Result<Verified> {
+        reconnect::reread(disk, &self.name, || self.read_once(disk))
+    }
+
+    fn read_once(&self, disk: &dyn Disk) -> io::Result<Verified> {
         let mut stored = vec![0; self.stored_len()];
         if disk.read(&self.name, self.offset(), &mut stored)? < stored.len() {
             return Err(io::Error::new(ErrorKind::InvalidData, format!("{} is cut short", self.name)));

@@ -9,11 +9,13 @@ mod call;
 pub(crate) mod device;
 mod directory;
 mod disk_set;
+pub(crate) mod filler;
 pub(crate) mod frame;
 mod health;
 mod pulse;
 mod queue;
 mod readers;
+mod reconnect;
 mod remote;
 pub(crate) mod reserve;
 #[cfg(test)]
@@ -30,7 +32,7 @@ pub(crate) use call::{Access, Pending, Priority};
 pub(crate) use directory::Directory;
 pub(crate) use disk_set::DiskSet;
 pub(crate) use health::{Condition, Errors};
-pub(crate) use queue::DiskQueue;
+pub(crate) use queue::{DiskQueue, Turn};
 pub(crate) use statistics::Statistics;
 
 use std::io;
@@ -71,6 +73,12 @@ pub(crate) trait Disk: Send + Sync {
         false
     }
 
+    /// Whether a connection lies beneath. When one breaks, reads can end early or yield zeros, with
+    /// no error.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
     /// Starts an empty file. Fails if the name is taken.
     fn create(&self, name: &str) -> io::Result<()>;
 
@@ -79,6 +87,10 @@ pub(crate) trait Disk: Send + Sync {
 
     /// Makes the bytes of an open file durable, though not its name.
     fn sync(&self, name: &str) -> io::Result<()>;
+
+    /// Makes, cuts or lengthens a file whose bytes mean nothing. If the disk is full, the file keeps
+    /// what it could get.
+    fn resize(&self, name: &str, len: u64) -> io::Result<()>;
 
     /// Ends the writing of a file.
     fn close(&self, name: &str);

@@ -26,6 +26,14 @@ use std::time::{Duration, Instant};
 /// Does a call on a worker, under the ticket that it was given.
 type Work = Box<dyn FnOnce(&Arc<DiskQueue>, Ticket) + Send>;
 
+/// Whether a read that needs no waiting may go ahead of the reads that are queued on its disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Turn {
+    Any,
+    /// So that hot reads which bypass the page cache still reach the scheduler.
+    OnlyIfIdle,
+}
+
 pub(crate) struct DiskQueue {
     pub path: PathBuf,
     disk: Arc<dyn Disk>,
@@ -112,7 +120,8 @@ impl DiskQueue {
 
     /// Reads on the calling thread where that cannot block. With `exclusive` the read takes the
     /// disk's turn like a queued one, and is refused if the disk is busy.
-    pub(crate) fn read_at_once(&self, span: &Span, exclusive: bool) -> Option<Verified> {
+    pub(crate) fn read_at_once(&self, span: &Span, turn: Turn) -> Option<Verified> {
+        let exclusive = turn == Turn::OnlyIfIdle;
         let mut state = self.state.lock();
         // A page can leave the cache between the question and the read, which then starts I/O.
         // That could block only on a device whose queue is stuck, so such a disk is not tried.

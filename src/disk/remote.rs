@@ -1,27 +1,16 @@
-//! What the errors of network and FUSE filesystems mean.
-//!
-//! When sshfs reconnects, the calls in flight fail and every open file is stale, though the server
-//! is sound. And SFTP has no code for a full disk, so ENOSPC and EDQUOT arrive as EIO or EPERM.
+//! Telling when a server is full. SFTP has no code for that, so ENOSPC and EDQUOT arrive as EIO or EPERM.
 
-use super::reserve;
+use super::{filler, reserve};
 use crate::base::error::Tolerate;
 use crate::base::sys;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
-use std::time::Duration;
 
-/// The pause before each further attempt.
-const PAUSES: [Duration; 3] = [Duration::ZERO, Duration::from_millis(100), Duration::from_millis(400)];
 /// With less free than this, a server may refuse even an empty file.
 const NEARLY_FULL_BYTES: u64 = 1 << 20;
 const PROBE: &str = "probe.room";
-
-fn may_pass(error: &io::Error) -> bool {
-    use libc::{ECONNABORTED, ECONNRESET, EIO, ENOTCONN, EPIPE, ESTALE};
-    matches!(error.raw_os_error(), Some(EIO | ESTALE | ENOTCONN | ECONNABORTED | ECONNRESET | EPIPE))
-}
 
 fn is_vague(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EIO | libc::EPERM))
@@ -29,20 +18,6 @@ fn is_vague(error: &io::Error) -> bool {
 
 fn full() -> io::Error {
     io::Error::from_raw_os_error(libc::ENOSPC)
-}
-
-/// Makes a call again while it fails as it would over a connection that has just broken.
-pub(super) fn retry<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
-    for pause in PAUSES {
-        match call() {
-            Err(error) if may_pass(&error) => {
-                log::debug!("a remote call is made again in {pause:?}: {error}");
-                std::thread::sleep(pause);
-            }
-            outcome => return outcome,
-        }
-    }
-    call()
 }
 
 /// ENOSPC in place of a vague error, if the server says that it is out of bytes or inodes.
@@ -55,7 +30,7 @@ pub(super) fn full_if_reported(root: &Path, error: io::Error) -> io::Error {
 }
 
 /// ENOSPC in place of a vague error that has outlasted its retries, if the server acts as it does
-/// under a quota: it takes a small file, at least once the reserve is deleted.
+/// under a quota: it takes a small file, at least once the reserve has made room for it.
 pub(super) fn full_if_shown(root: &Path, error: io::Error) -> io::Error {
     if !is_vague(&error) {
         return error;
@@ -63,9 +38,14 @@ pub(super) fn full_if_shown(root: &Path, error: io::Error) -> io::Error {
     if takes_a_page(root) {
         return full();
     }
-    let freed =
-        fs::remove_file(root.join(reserve::BYTES_FILE)).tolerate(format_args!("deleting the reserve of {root:?}"));
-    if freed.is_some() && takes_a_page(root) { full() } else { error }
+    let path = root.join(reserve::BYTES_FILE);
+    let Some(len) = path.metadata().tolerate(format_args!("looking up {path:?}")).map(|found| found.len()) else {
+        return error;
+    };
+    let resize = |len| filler::resize(&path, len).tolerate(format_args!("resizing {path:?}"));
+    let is_full = resize(len.saturating_sub(reserve::FIRST_STEP_BYTES)).is_some() && takes_a_page(root);
+    resize(len);
+    if is_full { full() } else { error }
 }
 
 fn takes_a_page(root: &Path) -> bool {

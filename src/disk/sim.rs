@@ -25,6 +25,13 @@ pub(crate) enum Fault {
     Vanish,
 }
 
+/// What a read yields, with no error, in place of the second half of its bytes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Mishap {
+    Nothing,
+    Zeros,
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Step {
     Change,
@@ -80,6 +87,9 @@ pub(crate) struct Medium {
     pub quota: Option<u64>,
     /// As behind sshfs: syncing a folder does nothing, and says that it worked.
     pub ignores_folder_syncs: bool,
+    /// As behind sshfs when its link breaks: what becomes of the next reads of more than a block,
+    /// the last first. With any of these the disk counts as remote from then on.
+    pub mishaps: Option<Vec<Mishap>>,
     /// The most bytes that one sync has had to write.
     pub largest_sync: usize,
 }
@@ -331,7 +341,33 @@ impl Disk for SimDisk {
             if medium.file(name)?.unreadable {
                 return Err(io::Error::from_raw_os_error(libc::EIO));
             }
-            io::Read::read(&mut medium.file(name)?.bytes.get(offset as usize..).unwrap_or_default(), out)
+            let len = io::Read::read(&mut medium.file(name)?.bytes.get(offset as usize..).unwrap_or_default(), out)?;
+            let Some(mishaps) = medium.mishaps.as_mut().filter(|_| len > BLOCK) else { return Ok(len) };
+            match mishaps.pop() {
+                Some(Mishap::Nothing) => return Ok(len / 2),
+                Some(Mishap::Zeros) => out[len / 2..].fill(0),
+                None => {}
+            }
+            Ok(len)
+        })
+    }
+
+    fn is_remote(&self) -> bool {
+        self.machine.world().media[self.index].mishaps.is_some()
+    }
+
+    fn resize(&self, name: &str, len: u64) -> io::Result<()> {
+        if self.len(name).is_err() {
+            self.create(name)?;
+            self.close(name);
+        }
+        self.change(|medium| {
+            let free = medium.capacity.min(medium.quota.unwrap_or(u64::MAX)).saturating_sub(medium.used());
+            let file = medium.file(name)?;
+            let granted = (len as usize).min(file.bytes.len() + free as usize / BLOCK * BLOCK);
+            file.bytes.resize(granted, 0);
+            file.synced = granted;
+            if granted < len as usize { Err(io::Error::from_raw_os_error(libc::ENOSPC)) } else { Ok(()) }
         })
     }
 

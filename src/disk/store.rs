@@ -1,6 +1,7 @@
 //! The orders of calls that put a whole file on a disk durably.
 
-use super::Disk;
+use super::frame::UNIT;
+use super::{Disk, reconnect};
 use crate::base::error::Tolerate;
 use std::io::{self, ErrorKind};
 
@@ -72,11 +73,26 @@ pub(crate) fn is_full(error: &io::Error) -> bool {
 }
 
 /// A small file as it is on the medium now, or its first `limit` bytes.
+///
+/// The end of a journal cannot be told from a read that went wrong. So the bytes must all come, and
+/// from a server they must come the same twice, unless they are too few to be sent in parts.
 pub(crate) fn get(disk: &dyn Disk, name: &str, limit: u64) -> io::Result<Vec<u8>> {
+    let got = reconnect::reread(disk, name, || {
+        let bytes = get_once(disk, name, limit)?;
+        if disk.is_remote() && bytes.len() > UNIT && get_once(disk, name, limit)? != bytes {
+            return Err(io::Error::new(ErrorKind::InvalidData, format!("{name} reads differently each time")));
+        }
+        Ok(bytes)
+    });
+    disk.forget(name);
+    got
+}
+
+fn get_once(disk: &dyn Disk, name: &str, limit: u64) -> io::Result<Vec<u8>> {
+    disk.forget(name);
     let mut bytes = vec![0; disk.len(name)?.min(limit) as usize];
-    disk.forget(name);
-    let read = disk.read(name, 0, &mut bytes);
-    disk.forget(name);
-    bytes.truncate(read?);
+    if disk.read(name, 0, &mut bytes)? < bytes.len() {
+        return Err(io::Error::new(ErrorKind::InvalidData, format!("{name} ends before its length")));
+    }
     Ok(bytes)
 }

@@ -52,6 +52,14 @@ impl Disk for Witness<'_> {
         self.disk.read_at_once(name, offset, out)
     }
 
+    fn is_remote(&self) -> bool {
+        self.disk.is_remote()
+    }
+
+    fn resize(&self, name: &str, len: u64) -> io::Result<()> {
+        self.note(format_args!("resizing {name} to {len}"), self.disk.resize(name, len))
+    }
+
     fn create(&self, name: &str) -> io::Result<()> {
         self.note(format_args!("creating {name}"), self.disk.create(name))
     }

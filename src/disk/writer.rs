@@ -1,6 +1,6 @@
 //! A file that is being written, on a local filesystem or over a connection that may break.
 
-use super::remote;
+use super::{reconnect, remote};
 use crate::base::error::Tolerate;
 use std::fs::File;
 use std::io;
@@ -71,7 +71,7 @@ impl Writer {
         if let Some(replay) = &mut self.replay {
             replay.reach(Goal::Synced, &mut self.file, &self.path)?;
             written_len = replay.synced;
-            named_len = remote::retry(|| self.path.metadata())?.len();
+            named_len = reconnect::retry(|| self.path.metadata())?.len();
         } else {
             self.file.sync_data()?;
             written_len = self.file.metadata()?.len();
@@ -87,7 +87,7 @@ impl Writer {
 
 impl Replay {
     fn reach(&mut self, goal: Goal, file: &mut File, path: &Path) -> io::Result<()> {
-        let outcome = remote::retry(|| {
+        let outcome = reconnect::retry(|| {
             self.attempt(goal, file, path).map_err(|error| remote::full_if_reported(&self.root, error))
         });
         let Err(error) = outcome else { return Ok(()) };

@@ -74,6 +74,7 @@ impl Attributes {
             // As on ext4, growing a file keeps what is reserved past its end.
             if size <= inode.size {
                 transaction.trim(ino, &mut inode, size..u64::MAX)?;
+                transaction.note_truncation(ino, size);
             }
             (inode.size, inode.mtime) = (size, inode.ctime);
         }
@@ -105,7 +106,9 @@ impl Attributes {
 
     /// Records a read. Failing to is no reason to fail the read.
     pub(crate) fn note_access(&self, ino: Ino) {
-        if self.accounts.require_changeable().is_err() || self.committer.is_dormant() {
+        // On full disks the commit would take from their reserve.
+        let is_full = self.accounts.budget().room == 0;
+        if is_full || self.accounts.require_changeable().is_err() || self.committer.is_dormant() {
             return;
         }
         let noted = self.catalog.transact(|transaction| {

@@ -194,7 +194,10 @@ impl Names {
                 }
                 // Before the name leaves, since it may be all that keeps the victim from being empty.
                 Some(victim) if moved.is_directory() => self.take_name(transaction, victim, Removal::Rmdir)?,
-                Some(victim) => self.take_name(transaction, victim, Removal::Unlink)?,
+                Some(victim) => {
+                    self.take_name(transaction, victim, Removal::Unlink)?;
+                    transaction.note_replacement(victim.ino);
+                }
                 None => {}
             }
             match whiteout {

@@ -28,8 +28,11 @@ impl Operations {
     pub(super) fn run<T>(&self, need: Need, operation: impl FnOnce(&mut Transaction<'_>) -> Result<T>) -> Result<T> {
         self.admission.admit(need)?;
         self.catalog.transact(|transaction| {
+            self.activity.require_open()?;
+            let value = operation(transaction)?;
+            // Only now, since a call that fails must not wake half of a pool.
             self.activity.note_change()?;
-            operation(transaction)
+            Ok(value)
         })
     }
 

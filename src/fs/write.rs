@@ -24,6 +24,8 @@ enum Piece {
     Written(usize),
     /// Nothing was done, since this must be admitted first.
     Needs(Need),
+    /// Nothing was done, since half of a pool has put its epoch off until now.
+    NeedsEpoch,
 }
 
 pub(super) fn end_of(offset: u64, len: u64) -> Result<u64> {
@@ -84,18 +86,20 @@ impl FileWriter {
             self.remover.finish_trim(ino)?;
             self.flusher.flush_until(|buffers| !buffers.is_backed_up())?;
             let gate = self.committer.enter_gate()?;
-            let mut need = None;
-            while *written < data.len() && need.is_none() {
+            let mut piece = Piece::Written(0);
+            while *written < data.len() && matches!(piece, Piece::Written(_)) {
                 let (start, rest) = (offset + *written as u64, &data[*written..]);
-                match self.catalog.transact(|transaction| self.write_piece(transaction, ino, start, rest, how))? {
-                    Piece::Written(len) => *written += len,
-                    Piece::Needs(next) => need = Some(next),
+                piece = self.catalog.transact(|transaction| self.write_piece(transaction, ino, start, rest, how))?;
+                if let Piece::Written(len) = piece {
+                    *written += len;
                 }
             }
-            // Making room takes commits, which wait for the gate.
+            // Both take commits, which wait for the gate.
             drop(gate);
-            if let Some(need) = need {
-                self.admission.admit(need)?;
+            match piece {
+                Piece::Written(_) => {}
+                Piece::Needs(need) => self.admission.admit(need)?,
+                Piece::NeedsEpoch => self.committer.require_epoch()?,
             }
         }
         Ok(())
@@ -125,6 +129,9 @@ impl FileWriter {
             if self.accounts.shortage(transaction, need_of(&page))?.is_some() {
                 return Ok(Piece::Needs(need_of(&page)));
             }
+        }
+        if !self.committer.has_epoch() {
+            return Ok(Piece::NeedsEpoch);
         }
         self.activity.note_change()?;
         let data = &data[..(page.range.end - start) as usize];

@@ -52,6 +52,9 @@ impl Disk for Gated {
     fn sync(&self, name: &str) -> io::Result<()> {
         self.0.sync(name)
     }
+    fn resize(&self, name: &str, len: u64) -> io::Result<()> {
+        self.0.resize(name, len)
+    }
     fn close(&self, name: &str) {
         self.0.close(name)
     }

@@ -54,8 +54,8 @@ impl Admin {
         Ok(ticket)
     }
 
-    fn stored_bytes(&self) -> u64 {
-        self.accounts.stored_bytes(&self.catalog.read())
+    fn obligations(&self) -> Result<u64> {
+        self.accounts.obligations(&self.catalog.read())
     }
 
     /// Starts a scrub, or joins the one under way. Known gaps are repaired first, being the most at risk.
@@ -116,7 +116,7 @@ impl Admin {
 
     pub(crate) fn remove_disk(&self, disk: DiskId) -> Result<Ticket> {
         self.administer(|| {
-            let stored = self.stored_bytes();
+            let stored = self.obligations()?;
             if self.members.membership().member(disk).is_some_and(|member| !member.stays()) {
                 Ok(())
             } else {
@@ -167,7 +167,7 @@ impl Admin {
                 count(online, "disk")
             )));
         }
-        let (stored, room) = (self.stored_bytes(), self.capacity.capacity_when_empty(&membership, &settings));
+        let (stored, room) = (self.obligations()?, self.capacity.capacity_when_empty(&membership, &settings));
         if stored > room {
             return Err(Error::new(
                 Kind::NoSpace,

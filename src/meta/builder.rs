@@ -8,6 +8,7 @@ use super::run::Run;
 use super::run_store::RunStore;
 use super::writer::Writer;
 use crate::base::error::{Result, encode};
+use crate::disk::reserve::Draw;
 use crate::pool::AttachedDisk;
 use std::sync::Arc;
 
@@ -35,9 +36,11 @@ pub(super) fn write_run(
     mirrors: &[AttachedDisk],
     mut merge: Merge<'_>,
     standing: Standing,
+    draw: Draw,
 ) -> Result<Option<Arc<Run>>> {
     let file = MirroredFile::new(run_store, run_store.pool().epochs.fresh_id(), &[]);
-    let mut builder = Builder { writer: file.start_copies(mirrors.to_vec()), levels: vec![NodeBuilder::default()] };
+    let mut builder =
+        Builder { writer: file.start_copies(mirrors.to_vec(), draw), levels: vec![NodeBuilder::default()] };
     let mut churn = 0;
     let mut previous = None;
     while let Some((key, value)) = merge.peek() {

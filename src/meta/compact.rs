@@ -5,6 +5,7 @@ use super::merge::Merge;
 use super::run::Run;
 use super::run_store::RunStore;
 use crate::base::error::{Error, Kind, Result, encode};
+use crate::disk::reserve::{self, Draw};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
@@ -117,11 +118,13 @@ impl Compaction {
             .map(|(_, space)| space.free)
             .min()
             .unwrap_or(0);
+        // The inputs are deleted afterwards, so the reserve gets back what it lends.
+        let free = free.max(reserve::BYTES - reserve::FLOOR_BYTES);
         // After many deletions the result is far smaller than the inputs, and most needed.
         if bytes_of(&self.inputs) > free / 2 && self.merged_bytes()? > free / 4 * 3 {
             return Err(Error::new(Kind::NoSpace, "no room to compact the metadata"));
         }
-        match write_run(&self.run_store, &mirrors, Merge::of_runs(&self.inputs)?, self.standing)? {
+        match write_run(&self.run_store, &mirrors, Merge::of_runs(&self.inputs)?, self.standing, Draw::AboveFloor)? {
             Some(run) if run.file().copy_count() < mirrors.len().max(1) => {
                 run.file().discard();
                 Err(Error::io("a mirror failed during compaction"))

@@ -4,13 +4,15 @@ use super::fan_out::{ids_of, listed, on_each};
 use super::journal::{self, JournalId, Record};
 use super::run::Run;
 use crate::base::error::{Tolerate, encode};
-use crate::disk::{Priority, reserve, store};
+use crate::disk::reserve::{self, Draw};
+use crate::disk::{Priority, store};
 use crate::pool::AttachedDisk;
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Instant;
 
 /// The reserve for the next run grows in steps of at least this.
-const RESERVE_STEP_BYTES: u64 = reserve::BYTES as u64 / 2;
+const RESERVE_STEP_BYTES: u64 = reserve::FLOOR_BYTES / 4;
 
 /// A journal that is open for appending. Each of its mirrors holds all of it durably.
 pub(super) struct Journal {
@@ -24,7 +26,7 @@ pub(super) struct Journal {
 
 impl Journal {
     /// The journal's mirrors are those that took its head.
-    pub(super) fn start(id: JournalId, mirrors: &[AttachedDisk], runs: &[Arc<Run>]) -> Self {
+    pub(super) fn start(id: JournalId, mirrors: &[AttachedDisk], runs: &[Arc<Run>], draw: Draw) -> Self {
         let head = id.frame(0, &encode(&Record::Head(runs.iter().map(|run| run.record().clone()).collect())));
         let (name, len) = (id.name(), head.len());
         let mirrors = on_each(mirrors, Priority::Urgent, len, 0, move |disk| {
@@ -33,7 +35,7 @@ impl Journal {
                 disk.append(&name, 0, &head)?;
                 store::settle(disk, &name)
             };
-            store::or_discard(disk, &name, reserve::drawing_on(disk, write))
+            store::or_discard(disk, &name, reserve::drawing_on(disk, draw, write))
         });
         Self { id, len: len as u64, mirrors, changed_bytes: 0, reserved_bytes: 0 }
     }
@@ -51,7 +53,7 @@ impl Journal {
     }
 
     /// One append and one sync on each mirror. If any fails, that is the end of this journal.
-    pub(super) fn append(mut self, record: &[u8]) -> Option<Self> {
+    pub(super) fn append(mut self, record: &[u8], draw: Draw) -> Option<Self> {
         let began = Instant::now();
         let (name, offset) = (self.id.name(), self.len);
         let stored = self.id.frame(offset, record);
@@ -64,7 +66,7 @@ impl Journal {
         }
         let more = (self.reserved_bytes - reserved) as usize;
         let taken = on_each(&self.mirrors, Priority::Urgent, stored.len(), 0, move |disk| {
-            reserve::drawing_on(disk, || {
+            reserve::drawing_on(disk, draw, || {
                 disk.append(&name, offset, &stored)?;
                 disk.sync(&name)
             })?;
@@ -86,11 +88,14 @@ impl Journal {
     }
 }
 
-/// A journal as each disk has it; empty where it cannot be read.
-pub(super) fn read_copies(id: JournalId, attached_disks: &[AttachedDisk]) -> Vec<Vec<u8>> {
+/// A journal as each disk has it: empty where it is absent, and nothing where it cannot be read.
+pub(super) fn read_copies(id: JournalId, attached_disks: &[AttachedDisk]) -> Vec<Option<Vec<u8>>> {
     let mut pending = Vec::new();
     for attached in attached_disks {
-        pending.push(attached.queue.probe(move |disk| store::get(disk, &id.name(), journal::BYTES_MAX)));
+        pending.push(attached.queue.probe(move |disk| match store::get(disk, &id.name(), journal::BYTES_MAX) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            copy => copy,
+        }));
     }
     let name = id.name();
     let mut copies = Vec::new();
@@ -99,7 +104,7 @@ pub(super) fn read_copies(id: JournalId, attached_disks: &[AttachedDisk]) -> Vec
         if let Some(bytes) = &copy {
             log::debug!("read {name} ({} bytes) from disk {}", bytes.len(), attached.id);
         }
-        copies.push(copy.unwrap_or_default());
+        copies.push(copy);
     }
     copies
 }

@@ -11,6 +11,7 @@ use super::tree::{Checkpoint, Tree};
 use crate::base::error::{Error, Result, Tolerate};
 use crate::disk::Priority;
 use crate::disk::frame::UNIT;
+use crate::disk::reserve::{self, Draw};
 use crate::pool::membership::Membership;
 use crate::pool::{AttachedDisk, DiskId, ExcludedDisks, Pool};
 use std::sync::Arc;
@@ -91,7 +92,7 @@ impl Log {
         let mut tree = Tree::new(Arc::clone(&self.run_store), self.recorded.clone());
         let mut offset = 0;
         while (offset as u64) < len {
-            let record = copies.iter().find_map(|copy| id.record_at(copy, offset));
+            let record = copies.iter().flatten().find_map(|copy| id.record_at(copy, offset));
             let (payload, next) = record.ok_or_else(|| Error::io("the journal cannot be read back"))?;
             if let Record::Changes(changes) = postcard::from_bytes(payload)? {
                 tree.replay(&changes);
@@ -110,13 +111,19 @@ impl Log {
         self.journal = None;
     }
 
-    /// One append and one sync on each mirror. False if any failed; a checkpoint must follow.
-    #[must_use]
-    pub(crate) fn append(&mut self, record: &[u8]) -> bool {
-        let Some(journal) = self.journal.take() else { return false };
-        let Some(journal) = journal.append(record) else { return false };
+    /// One append and one sync on each mirror. If any fails, a checkpoint must follow.
+    pub(crate) fn append(&mut self, record: &[u8], draw: Draw) -> Result<()> {
+        let journal = self.journal.take().ok_or_else(|| Error::io("no journal is open"))?;
+        let journal = journal.append(record, draw).ok_or_else(|| Error::io("a mirror did not take the commit"))?;
         self.acknowledge(journal);
-        true
+        Ok(())
+    }
+
+    /// How much of the disks' reserves a commit's checkpoint may take. A mount's first must succeed,
+    /// and one that is smaller than the journal that it ends gives back what it takes.
+    pub(crate) fn draw_for(&self, checkpoint: &Checkpoint) -> Draw {
+        let cost = (checkpoint.memtable().record_bytes() / 4 * 5 + 3 * UNIT) as u64;
+        if self.acknowledged.is_none_or(|journal| cost <= journal.len) { Draw::All } else { Draw::AboveFloor }
     }
 
     fn acknowledge(&mut self, journal: Journal) {
@@ -126,12 +133,12 @@ impl Log {
 
     /// Stores a checkpoint, and returns the run that now holds its memtable. If that fails and
     /// leaves no trace, the journal can still be appended to.
-    pub(crate) fn checkpoint(&mut self, checkpoint: &Checkpoint) -> Result<Option<Arc<Run>>> {
+    pub(crate) fn checkpoint(&mut self, checkpoint: &Checkpoint, draw: Draw) -> Result<Option<Arc<Run>>> {
         let began = Instant::now();
         self.run_store.pool().tenancy.confirm()?;
         let needed_repair = self.run_store.take_repair_request();
         let mut attempts = Attempts::default();
-        match self.store(checkpoint, &mut attempts) {
+        match self.store(checkpoint, draw, &mut attempts) {
             Ok(journal) => {
                 self.recorded = attempts.runs(checkpoint);
                 log::debug!(
@@ -163,7 +170,7 @@ impl Log {
     }
 
     /// Disks that fail are left out and the attempt is made again, for as long as enough remain.
-    fn store(&self, checkpoint: &Checkpoint, attempts: &mut Attempts) -> Result<Journal> {
+    fn store(&self, checkpoint: &Checkpoint, draw: Draw, attempts: &mut Attempts) -> Result<Journal> {
         let pool = self.run_store.pool();
         let mut excluded = ExcludedDisks::default();
         let mut previous = self.journal.as_ref().filter(|journal| journal.id().sequence < u32::MAX);
@@ -182,11 +189,11 @@ impl Log {
                 mirrors = proposed.membership.mirrors.iter().filter_map(|&disk| pool.members.attached(disk)).collect();
                 proposal = Some(proposed);
             }
-            let mut taken = self.store_runs(checkpoint, attempts, &mirrors)?;
+            let mut taken = self.store_runs(checkpoint, draw, attempts, &mirrors)?;
             if taken.len() == mirrors.len() {
                 // Within an epoch, a head on any one mirror supersedes the journal before it.
                 attempts.may_count |= proposal.is_none();
-                let journal = Journal::start(id, &mirrors, &attempts.runs(checkpoint));
+                let journal = Journal::start(id, &mirrors, &attempts.runs(checkpoint), draw);
                 if journal.mirrors().len() == mirrors.len() {
                     attempts.may_count = true;
                     let Some(proposal) = proposal else { return Ok(journal) };
@@ -212,6 +219,7 @@ impl Log {
     fn store_runs(
         &self,
         checkpoint: &Checkpoint,
+        draw: Draw,
         attempts: &mut Attempts,
         mirrors: &[AttachedDisk],
     ) -> Result<Vec<AttachedDisk>> {
@@ -221,14 +229,14 @@ impl Log {
                 [] => Standing::Oldest,
                 _ => Standing::AboveOthers { churn_min: memtable.garbage_bytes() },
             };
-            attempts.flushed = write_run(&self.run_store, mirrors, Merge::of_memtable(memtable), standing)?;
+            attempts.flushed = write_run(&self.run_store, mirrors, Merge::of_memtable(memtable), standing, draw)?;
         }
         let mut taken = mirrors.to_vec();
         for run in attempts.runs(checkpoint) {
             if !run.is_stored() {
                 return Ok(Vec::new());
             }
-            taken = run.file().copy_to(&taken, run.units())?;
+            taken = run.file().copy_to(&taken, run.units(), draw)?;
         }
         Ok(taken)
     }
@@ -261,6 +269,7 @@ impl Log {
                         disk.remove(&name)?;
                     }
                 }
+                reserve::top_up(disk).tolerate("restoring a reserve");
                 queue.measure_space(disk)?;
                 Ok(())
             }));

@@ -6,7 +6,8 @@ use super::writer::Writer;
 use crate::base::error::{Error, Result};
 use crate::base::waiting;
 use crate::disk::frame::{STORED_UNIT, Salt, Span};
-use crate::disk::{Access, Priority};
+use crate::disk::reserve::Draw;
+use crate::disk::{Access, Priority, Turn};
 use crate::pool::{AttachedDisk, DiskId};
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
@@ -99,7 +100,7 @@ impl MirroredFile {
         let span = self.span(units.clone());
         let holders = self.holders();
         if let Some(attached) = holders.first()
-            && let Some(bytes) = attached.queue.read_at_once(&span, false)
+            && let Some(bytes) = attached.queue.read_at_once(&span, Turn::Any)
         {
             log::debug!("read units {units:?} of {} from disk {} without waiting", self.name(), attached.id);
             return Ok(bytes.into());
@@ -174,8 +175,8 @@ impl MirroredFile {
     }
 
     /// Starts a copy on each of `mirrors`. [`MirroredFile::finish_copies`] ends them.
-    pub(super) fn start_copies(&self, mirrors: Vec<AttachedDisk>) -> Writer {
-        Writer::new(&self.run_store, self.name(), self.salt(), mirrors)
+    pub(super) fn start_copies(&self, mirrors: Vec<AttachedDisk>, draw: Draw) -> Writer {
+        Writer::new(&self.run_store, self.name(), self.salt(), mirrors, draw)
     }
 
     /// The disks that took their copy.
@@ -186,7 +187,7 @@ impl MirroredFile {
     }
 
     /// Gives each of `mirrors` a sound copy, and returns those that have one.
-    pub(super) fn copy_to(&self, mirrors: &[AttachedDisk], units: u64) -> Result<Vec<AttachedDisk>> {
+    pub(super) fn copy_to(&self, mirrors: &[AttachedDisk], units: u64, draw: Draw) -> Result<Vec<AttachedDisk>> {
         let mut lengths = Vec::new();
         for attached in mirrors {
             let name = self.name().to_owned();
@@ -204,7 +205,7 @@ impl MirroredFile {
         if lacking.is_empty() {
             return Ok(having);
         }
-        let mut writer = self.start_copies(lacking);
+        let mut writer = self.start_copies(lacking, draw);
         for chunk in chunks(units) {
             writer.write(&self.read(chunk)?);
         }

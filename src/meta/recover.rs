@@ -30,6 +30,11 @@ pub(crate) fn recover(pool: &Arc<Pool>) -> Result<Recovered> {
     for &sequence in sequences.iter().rev() {
         let id = JournalId { pool: pool.id, stamp: membership.stamp, sequence };
         let copies = read_copies(id, &mirrors);
+        // It may hold commits, so an older journal must not stand in for it.
+        if copies.iter().all(Option::is_none) {
+            return Err(Error::io("the newest journal cannot be read from any disk; check the disks, and try again"));
+        }
+        let copies: Vec<_> = copies.into_iter().map(Option::unwrap_or_default).collect();
         let Readable { records, has_gap } = read_records(id, &copies);
         let head = match records.first() {
             Some(head) => head,

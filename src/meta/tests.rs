@@ -8,6 +8,7 @@ use super::run::Run;
 use super::{Cut, Key, Log, Merging, Tree, recover};
 use crate::base::error::Result;
 use crate::code::Layout;
+use crate::disk::reserve::Draw;
 use crate::disk::sim::{Fault, Machine};
 use crate::disk::{Condition, DiskSet};
 use crate::pool::{LayoutId, Newcomer, Options, Placement, Pool, Settings, Shape};
@@ -200,7 +201,7 @@ impl Trial {
         match self.mount.tree.cut(room) {
             Cut::Nothing => {}
             Cut::Changes(record) => {
-                if !self.mount.log.append(&record) {
+                if self.mount.log.append(&record, Draw::AboveFloor).is_err() {
                     self.see("failed append");
                     return self.commit(None);
                 }
@@ -208,7 +209,7 @@ impl Trial {
             }
             Cut::Checkpoint(checkpoint) => {
                 self.meanwhile();
-                let outcome = self.mount.log.checkpoint(&checkpoint);
+                let outcome = self.mount.log.checkpoint(&checkpoint, Draw::All);
                 self.meanwhile();
                 match outcome {
                     Ok(run) => self.mount.tree.thaw(run),

@@ -5,7 +5,8 @@
 use super::fan_out::on_each;
 use super::run_store::{LiveName, RunStore};
 use crate::disk::frame::{STORED_UNIT, Salt, UNIT};
-use crate::disk::{Priority, reserve, store};
+use crate::disk::reserve::{self, Draw};
+use crate::disk::{Priority, store};
 use crate::pool::AttachedDisk;
 use std::sync::Arc;
 
@@ -25,6 +26,7 @@ pub(super) struct Writer {
     name: String,
     draft: LiveName,
     salt: Salt,
+    draw: Draw,
     attached_disks: Vec<AttachedDisk>,
     pending: Vec<u8>,
     units: u64,
@@ -32,9 +34,24 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    pub(super) fn new(run_store: &Arc<RunStore>, name: &str, salt: Salt, attached_disks: Vec<AttachedDisk>) -> Self {
+    pub(super) fn new(
+        run_store: &Arc<RunStore>,
+        name: &str,
+        salt: Salt,
+        attached_disks: Vec<AttachedDisk>,
+        draw: Draw,
+    ) -> Self {
         let draft = run_store.keep_live(store::draft_of(name));
-        Self { name: name.to_owned(), draft, salt, attached_disks, pending: Vec::new(), units: 0, unsynced_bytes: 0 }
+        Self {
+            name: name.to_owned(),
+            draft,
+            salt,
+            draw,
+            attached_disks,
+            pending: Vec::new(),
+            units: 0,
+            unsynced_bytes: 0,
+        }
     }
 
     /// The payload bytes so far.
@@ -69,9 +86,9 @@ impl Writer {
         } else {
             earlier = std::mem::take(&mut self.unsynced_bytes);
         }
-        let (name, draft) = (self.name.clone(), self.draft.as_str().to_owned());
+        let (name, draft, draw) = (self.name.clone(), self.draft.as_str().to_owned(), self.draw);
         self.attached_disks = on_each(&self.attached_disks, Priority::Bulk, stored.len(), earlier, move |disk| {
-            let written = reserve::drawing_on(disk, || {
+            let written = reserve::drawing_on(disk, draw, || {
                 if offset == 0 {
                     store::begin(disk, &draft)?;
                 }

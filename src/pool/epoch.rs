@@ -13,7 +13,8 @@ use super::membership::{DiskId, Member, Membership, Stamp};
 use super::redundancy::Redundancy;
 use super::split::Strangers;
 use crate::base::error::{Error, Result, Tolerate};
-use crate::disk::{Condition, Pending, Priority, reserve, store};
+use crate::disk::reserve::{self, Draw};
+use crate::disk::{Condition, Pending, Priority, store};
 use parking_lot::Mutex;
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -188,7 +189,7 @@ impl Epochs {
                 Label { pool: self.members.pool_id(), disk: attached.id, membership: proposal.membership.clone() };
             let bytes = label.to_bytes();
             attached.write(Priority::Urgent, bytes.len(), move |disk| {
-                reserve::drawing_on(disk, || store::replace(disk, name, &bytes))
+                reserve::drawing_on(disk, Draw::All, || store::replace(disk, name, &bytes))
             })
         };
         let pending: Vec<Pending<()>> = proposal.participants.iter().map(start).collect();

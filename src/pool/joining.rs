@@ -169,7 +169,7 @@ impl Joining {
                 }
                 wipe(disk)?;
                 store::put(disk, &marker, &[])?;
-                reserve::restore(disk)?;
+                reserve::top_up(disk)?;
                 lease.write(disk).map(|()| Marking::Done)
             })
         };
@@ -311,7 +311,7 @@ impl Joining {
     }
 }
 
-/// Refuses newly marked attached disks of which two are one directory, as two mounts of one export are.
+/// Refuses newly marked disks of which two are one directory, as two mounts of one export are.
 fn check_distinct(attached_disks: &[AttachedDisk]) -> Result<()> {
     let pending: Vec<_> = attached_disks.iter().map(|attached| attached.queue.probe(|disk| disk.list(""))).collect();
     for (attached, names) in attached_disks.iter().zip(pending) {

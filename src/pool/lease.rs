@@ -5,7 +5,8 @@
 
 use super::label::{sealed, unsealed};
 use crate::base::error::encode;
-use crate::disk::{Disk, reserve, store};
+use crate::disk::reserve::{self, Draw};
+use crate::disk::{Disk, store};
 use serde::{Deserialize, Serialize};
 use std::{fs, io};
 
@@ -32,6 +33,13 @@ pub(super) enum Holder {
     Unknown,
 }
 
+/// Where a pool's disks are.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Whereabouts {
+    AllLocal,
+    SomeRemote,
+}
+
 fn line(path: &str) -> String {
     fs::read_to_string(path).unwrap_or_default().trim().to_owned()
 }
@@ -45,7 +53,7 @@ fn start_time(pid: u32) -> Option<u64> {
 }
 
 impl Lease {
-    pub(super) fn for_this_process(local: bool) -> Self {
+    pub(super) fn for_this_process(disks: Whereabouts) -> Self {
         Self {
             host: line("/proc/sys/kernel/hostname"),
             // The machine id is meant to stay private, so only a digest of it is stored.
@@ -60,7 +68,7 @@ impl Lease {
             namespace: fs::read_link("/proc/self/ns/pid").unwrap_or_default().to_string_lossy().into_owned(),
             pid: std::process::id(),
             started: start_time(std::process::id()).unwrap_or(0),
-            local,
+            local: disks == Whereabouts::AllLocal,
             nonce: fastrand::u64(..),
         }
     }
@@ -75,7 +83,7 @@ impl Lease {
 
     /// Fails with `AlreadyExists` if anyone was first.
     pub(super) fn write(&self, disk: &dyn Disk) -> io::Result<()> {
-        reserve::drawing_on(disk, || {
+        reserve::drawing_on(disk, Draw::All, || {
             disk.create(NAME)?;
             let written = disk.append(NAME, 0, &sealed(encode(self)));
             disk.close(NAME);
@@ -105,7 +113,7 @@ mod tests {
 
     #[test]
     fn a_lease_on_shared_disks_is_broken_only_when_its_holder_is_provably_gone() {
-        let ours = Lease { machine: "m".into(), ..Lease::for_this_process(false) };
+        let ours = Lease { machine: "m".into(), ..Lease::for_this_process(Whereabouts::SomeRemote) };
         let judge = |change: fn(&mut Lease)| {
             let mut other = ours.clone();
             change(&mut other);

@@ -34,6 +34,7 @@ mod survey;
 mod tenancy;
 mod write;
 
+pub(crate) use crate::disk::Turn;
 pub(crate) use attached::AttachedDisk;
 pub(crate) use contents::{Contents, Placement, Settings};
 pub(crate) use epoch::{Epochs, ExcludedDisks};
@@ -45,7 +46,7 @@ pub(crate) use memory::{Buffer, Spares};
 pub(crate) use open::{Pool, is_busy, missing_members};
 pub(crate) use options::Options;
 pub(crate) use placement::{Placer, choose_layout};
-pub(crate) use read::{Reader, Slice, Turn};
+pub(crate) use read::{Reader, Slice};
 pub(crate) use redundancy::Redundancy;
 pub(crate) use repair::{Rebuilt, Repairer};
 pub(crate) use segment::{LayoutId, Move, Piece, Segment, SegmentId, Shape, Shard, ShardSetId, Totals};

@@ -16,16 +16,21 @@ use crate::base::text::shown;
 use crate::disk::{Condition, Disk, DiskQueue, DiskSet, Pending, Space, reserve, store};
 use parking_lot::Mutex;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 /// The lease and the reserve are looked at in one round of this many.
 const THOROUGH_EVERY: u64 = 5;
+const SEARCH_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Adds the directories that have appeared since the mount to the disk set.
+type Scout = Box<dyn Fn() + Send + Sync>;
 
 pub(crate) struct Monitor {
     disk_set: Arc<DiskSet>,
     examiner: Arc<Examiner>,
     rounds: Mutex<Rounds>,
+    scout: OnceLock<Scout>,
 }
 
 #[derive(Default)]
@@ -43,6 +48,8 @@ struct Examination {
 enum Depth {
     Quick,
     Thorough,
+    /// Also tries the disks that are away, however lately they were tried.
+    Searching,
 }
 
 /// What runs on each disk's own worker.
@@ -56,7 +63,24 @@ pub(super) struct Examiner {
 
 impl Monitor {
     pub(super) fn new(disk_set: &Arc<DiskSet>, examiner: Examiner) -> Self {
-        Self { disk_set: Arc::clone(disk_set), examiner: Arc::new(examiner), rounds: Mutex::default() }
+        Self {
+            disk_set: Arc::clone(disk_set),
+            examiner: Arc::new(examiner),
+            rounds: Mutex::default(),
+            scout: OnceLock::new(),
+        }
+    }
+
+    pub(crate) fn set_scout(&self, scout: impl Fn() + Send + Sync + 'static) {
+        assert!(self.scout.set(Box::new(scout)).is_ok(), "the monitor has a scout already");
+    }
+
+    /// Looks for absent members now, and does not wait for the next round.
+    pub(crate) fn search(&self) {
+        if let Some(scout) = self.scout.get() {
+            scout();
+        }
+        self.examine_to(&mut self.rounds.lock(), Depth::Searching, SEARCH_PATIENCE);
     }
 
     /// Examines every directory, and waits up to `patience` for the answers.
@@ -64,6 +88,10 @@ impl Monitor {
         let mut rounds = self.rounds.lock();
         rounds.count += 1;
         let depth = if rounds.count.is_multiple_of(THOROUGH_EVERY) { Depth::Thorough } else { Depth::Quick };
+        self.examine_to(&mut rounds, depth, patience);
+    }
+
+    fn examine_to(&self, rounds: &mut Rounds, depth: Depth, patience: Duration) {
         let now = Instant::now();
         rounds.under_way.retain(|examination| examination.answer.wait_until(now).is_none());
         let attached_disks = self.examiner.members.attached_disks();
@@ -111,7 +139,7 @@ impl Examiner {
             if let Err(error) = self.check(&attached, disk, depth) {
                 queue.fail(&error);
             }
-        } else if queue.retry_is_due() {
+        } else if depth == Depth::Searching || queue.retry_is_due() {
             self.welcome_back(queue, disk).tolerate(format_args!("disk {} is still away", shown(&queue.path)));
         }
         if !queue.condition().writable() {
@@ -152,6 +180,9 @@ impl Examiner {
     }
 
     fn retry_writing(&self, attached: &AttachedDisk, disk: &dyn Disk, space: Space) {
+        if attached.queue.condition() == Condition::Full {
+            reserve::top_up(disk).tolerate("restoring a reserve");
+        }
         if !attached.queue.retry_is_due() {
             return;
         }
@@ -164,9 +195,7 @@ impl Examiner {
 
     fn keep_up(&self, queue: &DiskQueue, disk: &dyn Disk, space: Space) {
         room::look_past_quota(queue, disk, space);
-        if room::is_enough(space) {
-            reserve::restore(disk).tolerate("restoring a reserve");
-        }
+        reserve::top_up(disk).tolerate("restoring a reserve");
         // Reading the lease would keep an idle local disk from spinning down.
         if !space.local || disk.len(lease::NAME).is_err() {
             self.tenancy.keep_up(disk).tolerate("renewing a lease");

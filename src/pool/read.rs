@@ -7,6 +7,7 @@ use super::options::Options;
 use super::segment::{Piece, Segment, ShardSetId};
 use crate::base::error::Result;
 use crate::disk::Statistics;
+use crate::disk::Turn;
 use crate::disk::frame::{UNIT, units_covering};
 use parking_lot::Mutex;
 use std::ops::{Deref, Range};
@@ -48,14 +49,6 @@ struct Flight {
     outcome: OnceLock<Result<Arc<Vec<u8>>>>,
 }
 
-/// Whether a read that needs no waiting may go ahead of the reads that are queued on its disk.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Turn {
-    Any,
-    /// So that hot reads which bypass the page cache still reach the scheduler.
-    OnlyIfIdle,
-}
-
 pub(crate) struct Reader {
     members: Arc<Members>,
     options: Options,
@@ -87,7 +80,7 @@ impl Reader {
         }
         let attached = self.members.attached(segment.disk_of(piece.role))?;
         let span = segment.span(self.members.pool_id(), piece.role, units_covering(&piece.rows));
-        let bytes = attached.queue.read_at_once(&span, turn == Turn::OnlyIfIdle && self.options.batch)?;
+        let bytes = attached.queue.read_at_once(&span, if self.options.batch { turn } else { Turn::Any })?;
         log::debug!("segment {:x}, role {}: cached on disk {}", segment.id.0, piece.role, attached.id);
         self.fetcher.count(ReadCounts { direct: 1, ..ReadCounts::default() });
         Some(Slice::of_rows(Arc::new(bytes.into()), span.units.start, &piece.rows))

@@ -3,14 +3,14 @@
 //! A quota does not show in `statfs`. It shows when a disk that reports room refuses a write. The
 //! free space of that moment is then taken to be withheld, so only what is deleted afterwards counts.
 
-use crate::disk::{Condition, Disk, DiskQueue, Space, reserve, store};
+use crate::disk::{Condition, Disk, DiskQueue, Space, filler, reserve, store};
 use std::io;
 
 const PROBE: &str = "probe";
 const PROBE_BYTES_MAX: u64 = 8 << 20;
 
 fn enough_bytes(space: Space) -> u64 {
-    (space.total / 64).clamp(2 * reserve::BYTES as u64, PROBE_BYTES_MAX)
+    (space.total / 64).clamp(reserve::BYTES, PROBE_BYTES_MAX)
 }
 
 /// Whether a disk that was full may be called online again.
@@ -19,7 +19,7 @@ pub(super) fn is_enough(space: Space) -> bool {
 }
 
 fn probe(disk: &dyn Disk, bytes: u64) -> io::Result<()> {
-    store::put(disk, PROBE, &reserve::filler(bytes as usize))?;
+    store::put(disk, PROBE, &filler::bytes(bytes as usize))?;
     disk.remove(PROBE)
 }
 
@@ -51,7 +51,9 @@ pub(super) fn try_writing(queue: &DiskQueue, disk: &dyn Disk, space: Space) -> C
 /// Sees whether a quota has been raised, once the room under it has nearly run out.
 pub(super) fn look_past_quota(queue: &DiskQueue, disk: &dyn Disk, space: Space) {
     let is_idle = queue.statistics(std::time::Instant::now()).queued == 0;
-    let is_due = queue.withheld_bytes() > 0 && space.free <= 8 * PROBE_BYTES_MAX && is_idle;
+    // The trial takes all that is left for a moment, so it is made only when that is little.
+    let is_nearly_full = space.free <= (space.total / 16).clamp(1 << 20, 8 * PROBE_BYTES_MAX);
+    let is_due = queue.withheld_bytes() > 0 && is_nearly_full && is_idle;
     if is_due && probe(disk, space.free + 2 * enough_bytes(space)).is_ok() {
         queue.set_withheld_bytes(0);
     }

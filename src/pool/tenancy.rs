@@ -3,14 +3,14 @@
 //! Invariant: once the pool is fenced it stays so, and nothing more is written, replaced or deleted.
 
 use super::attached::AttachedDisk;
-use super::lease::{self, Holder, Lease};
+use super::lease::{self, Holder, Lease, Whereabouts};
 use super::members::Members;
 use super::membership::{DiskId, Membership, Stamp};
 use super::options::Options;
 use super::survey::{self, Found, Survey};
 use crate::base::error::{Error, Kind, Result, Tolerate};
 use crate::base::text::{printable, shown};
-use crate::disk::{Disk, Lock, store};
+use crate::disk::{Disk, Lock, reserve, store};
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
@@ -51,7 +51,7 @@ impl Tenancy {
     pub(super) fn of_new_pool(members: &Arc<Members>) -> Self {
         Self {
             members: Arc::clone(members),
-            lease: Lease::for_this_process(true),
+            lease: Lease::for_this_process(Whereabouts::AllLocal),
             stale_leases: BTreeMap::new(),
             stamp: Stamp { epoch: 0, nonce: fastrand::u32(..) },
             is_fenced: false.into(),
@@ -61,7 +61,7 @@ impl Tenancy {
     /// Refuses if the survey shows a lease whose holder may still be there.
     pub(super) fn after(survey: &Survey, members: &Arc<Members>, options: Options) -> Result<Self> {
         let are_local = survey.disks.iter().all(|disk| disk.queue.space().is_some_and(|(_, space)| space.local));
-        let ours = Lease::for_this_process(are_local);
+        let ours = Lease::for_this_process(if are_local { Whereabouts::AllLocal } else { Whereabouts::SomeRemote });
         // A disk that dropped out of an earlier epoch still has that epoch's lease.
         let current = survey.disks.iter().filter(|disk| disk.stamp == Some(survey.membership.stamp));
         for lease in current.filter_map(|disk| disk.found.lease.as_ref()) {
@@ -206,6 +206,10 @@ impl Tenancy {
             attached.queue.probe(move |disk| {
                 let removes = fate == LeaseFate::Removed && Lease::read(disk) == Some(lease);
                 let removed = if removes { disk.remove(lease::NAME) } else { Ok(()) };
+                if removes {
+                    // The next mount needs the space that the lease had.
+                    reserve::top_up(disk).tolerate("restoring a reserve");
+                }
                 disk.let_go();
                 removed
             })

@@ -54,11 +54,16 @@ impl Admission {
             return self.committer.admit(Growth::Removes);
         }
         self.committer.admit(Growth::Adds)?;
-        if self.shortage(need)?.is_some() {
-            waiting::allow()?;
-            self.make_room(need)?;
+        match self.shortage(need)? {
+            None => Ok(()),
+            // Looking for space writes, and half of a pool must not do that for a call that will fail.
+            Some(Shortage::FreeSpace) if self.committer.is_dormant() => Err(Kind::NoSpace.into()),
+            Some(_) => {
+                waiting::allow()?;
+                self.committer.require_epoch()?;
+                self.make_room(need)
+            }
         }
-        Ok(())
     }
 
     /// `fsync`. When this returns, all that was done before it survives a power cut.

@@ -5,8 +5,9 @@
 //! durable state, less a few files that users have since removed or cut short. Their shards can then
 //! be deleted, and the whole commit is tried again.
 
-use crate::base::error::Result;
+use crate::base::error::{Result, Tolerate};
 use crate::catalog::{Catalog, Entry, Extent, Ino, Transaction};
+use crate::disk::reserve::Draw;
 use crate::meta::{Cut, Log};
 use crate::pool::{PoolId, Segment, ShardSetId};
 use std::collections::{BTreeMap, BTreeSet};
@@ -76,32 +77,62 @@ pub(super) fn commit_removals_alone(
 }
 
 /// The fates of those inodes whose data may go ahead of the other changes.
+///
+/// A file that another has replaced must last until that one is durable. So must one in a directory
+/// that another has replaced.
 fn fates(current: &Catalog, durable: &Catalog, inodes: BTreeSet<Ino>) -> Result<BTreeMap<Ino, Fate>> {
     let mut fates = BTreeMap::new();
     let mut removed = BTreeSet::new();
     for ino in inodes {
         let then = durable.read().inode(ino)?;
         let is_punching = durable.read().trim_of(ino)?.is_some_and(|range| range.end < u64::MAX);
+        let past = current.read().past_of(ino);
         match current.read().find_inode(ino)?.filter(|now| now.links > 0) {
-            None => {
+            None if !past.was_replaced => {
                 fates.insert(ino, Fate::Removed(Vec::new()));
                 removed.insert(ino);
             }
-            Some(now) if !is_punching => {
-                fates.insert(ino, Fate::CutTo(now.size.min(then.size)));
+            // Not its present size, since the old bytes never had that length.
+            Some(_) if !is_punching => {
+                fates.insert(ino, Fate::CutTo(past.cut_to.unwrap_or(u64::MAX).min(then.size)));
             }
-            Some(_) => {}
+            None | Some(_) => {}
         }
     }
-    for entry in durable.entries_of(&removed)? {
-        // A file that another has replaced must last until that one is durable.
-        if current.read().entry(entry.directory, &entry.name)?.value.is_some() {
+    let entries = durable.entries_of(&removed)?;
+    let mut directories = BTreeSet::new();
+    for entry in &entries {
+        directories.extend(lineage(durable, entry.directory)?);
+    }
+    let mut replaced = BTreeSet::new();
+    for entry in durable.entries_of(&directories)? {
+        if is_taken_by_another(current, &entry)? {
+            replaced.insert(entry.link.ino);
+        }
+    }
+    for entry in entries {
+        let is_in_replaced = lineage(durable, entry.directory)?.iter().any(|directory| replaced.contains(directory));
+        if is_in_replaced || is_taken_by_another(current, &entry)? {
             fates.remove(&entry.link.ino);
         } else if let Some(Fate::Removed(names)) = fates.get_mut(&entry.link.ino) {
             names.push(entry);
         }
     }
     Ok(fates)
+}
+
+fn is_taken_by_another(current: &Catalog, entry: &Entry) -> Result<bool> {
+    Ok(current.read().entry(entry.directory, &entry.name)?.value.is_some_and(|link| link.ino != entry.link.ino))
+}
+
+/// A directory and those above it, the root aside.
+fn lineage(catalog: &Catalog, mut directory: Ino) -> Result<Vec<Ino>> {
+    let mut directories = Vec::new();
+    while directory != Ino::ROOT {
+        directories.push(directory);
+        directory = Ino(catalog.read().inode(directory)?.parent);
+    }
+    Ok(directories)
 }
 
 /// Takes a segment out of the copy of the durable state, and with it what its owners have lost.
@@ -142,13 +173,13 @@ fn store(log: &mut Log, durable: &Catalog) -> Result<()> {
         match durable.restructure(|tree| tree.cut(room)) {
             Cut::Nothing => return Ok(()),
             Cut::Changes(record) => {
-                if log.append(&record) {
+                if log.append(&record, Draw::All).tolerate("appending removals to the journal").is_some() {
                     return Ok(());
                 }
                 room = None;
             }
             Cut::Checkpoint(checkpoint) => {
-                log.checkpoint(&checkpoint)?;
+                log.checkpoint(&checkpoint, Draw::All)?;
                 log.note_divergence();
                 log.collect();
                 return Ok(());

@@ -126,6 +126,11 @@ impl Accounts {
         self.pool.contents.totals().stored_bytes() + self.buffers.bytes()
     }
 
+    /// What the disks must be able to hold: all that is stored, and all that `fallocate` has promised.
+    pub(crate) fn obligations(&self, view: &View) -> Result<u64> {
+        Ok(self.stored_bytes(view) + view.reserved_bytes()? + self.balance(view)?.provision)
+    }
+
     pub(crate) fn room(&self, _: &View) -> u64 {
         self.budget().room.saturating_sub(self.buffers.bytes())
     }

@@ -24,6 +24,10 @@ impl Activity {
         Self(Mutex::new(Times { last_change: now, last_commit: now, is_closing: false }))
     }
 
+    pub(crate) fn require_open(&self) -> Result<()> {
+        if self.0.lock().is_closing { Err(Kind::ReadOnly.into()) } else { Ok(()) }
+    }
+
     pub(crate) fn note_change(&self) -> Result<()> {
         let mut times = self.0.lock();
         if times.is_closing {

@@ -13,6 +13,7 @@ use super::pace::Step;
 use crate::base::error::{Error, Kind, Result, Tolerate};
 use crate::base::waiting;
 use crate::catalog::{Catalog, View};
+use crate::disk::reserve::Draw;
 use crate::meta::{Cut, Log, Merging};
 use crate::pool::Pool;
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
@@ -174,10 +175,12 @@ impl Committer {
     /// Holds a change back until the pool is writable and there is memory for it, or refuses it.
     pub(crate) fn admit(&self, growth: Growth) -> Result<()> {
         self.accounts.require_changeable()?;
-        if !self.pool.epochs.has_ids() {
-            // Half of a pool has put its epoch off until now.
+        if self.is_dormant() {
+            // The other half may have come back a moment ago, with changes that this one lacks.
             waiting::allow()?;
-            self.commit()?;
+            self.pool.monitor.search();
+            self.accounts.refresh(&self.catalog.read());
+            self.accounts.require_changeable()?;
         }
         let memory_is_full = self.memory_is_full(&*self.catalog.view()?);
         if memory_is_full {
@@ -185,6 +188,20 @@ impl Committer {
             self.free_memory(growth)?;
         }
         Ok(())
+    }
+
+    /// Whether segments can be made, which takes an epoch of this mount's own.
+    pub(crate) fn has_epoch(&self) -> bool {
+        self.pool.epochs.has_ids()
+    }
+
+    /// Begins the epoch that half of a pool has put off. It is for a change that is sure to be made.
+    pub(crate) fn require_epoch(&self) -> Result<()> {
+        if self.has_epoch() {
+            return Ok(());
+        }
+        waiting::allow()?;
+        self.commit()
     }
 
     /// For a long removal, before each page. It checkpoints early, so that users find memory free.
@@ -245,6 +262,7 @@ impl Committer {
                 self.note_failure(&error);
                 return Err(error);
             }
+            self.catalog.settle();
         }
         self.activity.note_commit(began);
         if self.trouble.lock().explanation.take().is_some() {
@@ -262,6 +280,7 @@ impl Committer {
             |transaction| {
                 let wants_checkpoint = self.wants_checkpoint(transaction);
                 self.buffers.stage(transaction);
+                transaction.note_cut();
                 wants_checkpoint
             },
             |tree, wants_checkpoint| {
@@ -283,7 +302,7 @@ impl Committer {
             let checkpoint = match self.cut(log, route)? {
                 Cut::Nothing => return Ok(()),
                 Cut::Changes(record) => {
-                    if log.append(&record) {
+                    if log.append(&record, Draw::AboveFloor).tolerate("appending to the journal").is_some() {
                         return Ok(());
                     }
                     route = Route::Checkpoint;
@@ -291,7 +310,7 @@ impl Committer {
                 }
                 Cut::Checkpoint(checkpoint) => checkpoint,
             };
-            match log.checkpoint(&checkpoint) {
+            match log.checkpoint(&checkpoint, log.draw_for(&checkpoint)) {
                 Ok(run) => {
                     self.catalog.restructure(|tree| tree.thaw(run));
                     drop(checkpoint);

@@ -19,6 +19,7 @@ mod fstab;
 mod growth;
 mod helper;
 mod limits;
+mod log;
 mod monitoring;
 mod namespace;
 mod overlay;

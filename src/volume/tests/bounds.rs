@@ -90,7 +90,8 @@ fn removing_many_extents_never_holds_them_all_in_memory() {
         remove(&volume, ino);
         // All of their deletions would take 4.5 MB.
         assert!(volume.storage.catalog.read().footprint().memory < 1 << 20);
-        assert_eq!((volume.storage.catalog.read().counters().unwrap().live_bytes, faults(&volume)), (0, Vec::new()));
+        assert_eq!(volume.storage.catalog.read().counters().unwrap().live_bytes, 0);
+        assert_eq!(faults(&volume), [""; 0]);
     }
 }
 

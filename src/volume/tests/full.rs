@@ -1,8 +1,8 @@
 //! Pools that have run out of something, and must be able to get out again.
 
-use super::{Setup, examine, faults, fill, get, open, pattern, put};
+use super::{Setup, examine, faults, fill, get, open, pattern, put, read};
 use crate::disk::sim::{Fault, Machine};
-use crate::fs::{Allocation, Ino, Place, Renaming, Update, Writing, XattrMode};
+use crate::fs::{Allocation, Ino, NewFile, Place, Removal, Renaming, Update, Writing, XattrMode};
 use crate::report::Health;
 use crate::volume::Volume;
 use std::sync::Arc;
@@ -35,7 +35,7 @@ fn in_root(name: &[u8]) -> Place<'_> {
 }
 
 fn remove(volume: &Volume, name: &[u8]) {
-    volume.fs.names.remove(Ino::ROOT, name, crate::fs::Removal::Unlink).unwrap();
+    volume.fs.names.remove(Ino::ROOT, name, Removal::Unlink).unwrap();
 }
 
 /// A pool whose commits fail, since the data of `waiting` came just before the disks were filled.
@@ -101,6 +101,103 @@ fn a_cut_while_removals_go_ahead_of_other_changes_loses_nothing_else() {
         }
     }
     assert!(ahead > 0, "no cut fell between the two commits");
+}
+
+/// Runs `change` on a stuck pool that holds `d/f`, and cuts the power at many points of the commit
+/// that follows. Returns the contents of `d/f` and `d/g` each time.
+fn outcomes_of_cuts(change: impl Fn(&Volume, Ino, Ino)) -> Vec<Vec<Vec<u8>>> {
+    let (mut outcomes, mut cut_after) = (Vec::new(), 0);
+    loop {
+        cut_after += 1 + cut_after / 8;
+        let (machine, volume) = SMALL.create(1);
+        let folder = NewFile { mode: libc::S_IFDIR | 0o755, ..NewFile::default() };
+        let [old, new] = [b"d", b"n"].map(|name| volume.fs.names.make(Ino::ROOT, Some(name), &folder).unwrap().ino);
+        put(&volume, old, b"f", &pattern(1, 4 * MIB)).and_then(|_| volume.storage.flusher.flush_all()).unwrap();
+        volume.fs.sync().unwrap();
+        put(&volume, new, b"f", &pattern(2, 500 << 10)).unwrap();
+        change(&volume, old, new);
+        exhaust(&machine, Lack::Bytes);
+        machine.world().armed.push((cut_after, Fault::PowerCut));
+        _ = volume.fs.sync();
+        let is_last = machine.world().stopped.is_none();
+        machine.world().restart(Fault::PowerCut);
+        let volume = open(&machine, true).unwrap();
+        let folder = volume.fs.names.lookup(Ino::ROOT, b"d").unwrap().ino;
+        let files = [b"f", b"g"].into_iter().filter_map(|name| volume.fs.names.lookup(folder, name).ok());
+        outcomes.push(files.map(|file| read(&volume, file.ino, 0, file.inode.size, None).unwrap()).collect());
+        if is_last {
+            return outcomes;
+        }
+    }
+}
+
+#[test]
+fn a_file_whose_successor_is_not_durable_never_goes_ahead() {
+    fn rename(volume: &Volume, (from, name): (Ino, &[u8]), (to, new_name): (Ino, &[u8])) {
+        let (from, to) = (Place { parent: from, name }, Place { parent: to, name: new_name });
+        volume.fs.names.rename(from, to, Renaming::Replace, None).unwrap();
+    }
+    let replaced_and_moved = outcomes_of_cuts(|volume, old, new| {
+        rename(volume, (new, b"f"), (old, b"f"));
+        rename(volume, (old, b"f"), (old, b"g"));
+    });
+    let directory_replaced = outcomes_of_cuts(|volume, old, _| {
+        rename(volume, (Ino::ROOT, b"d"), (Ino::ROOT, b"o"));
+        rename(volume, (Ino::ROOT, b"n"), (Ino::ROOT, b"d"));
+        volume.fs.names.remove(old, b"f", Removal::Unlink).unwrap();
+    });
+    for files in replaced_and_moved.into_iter().chain(directory_replaced) {
+        assert!(files == [pattern(1, 4 * MIB)] || files == [pattern(2, 500 << 10)]);
+    }
+}
+
+#[test]
+fn a_rewritten_file_goes_ahead_as_it_was_cut_and_not_as_old_bytes_of_the_new_length() {
+    let outcomes = outcomes_of_cuts(|volume, old, _| {
+        let ino = volume.fs.names.lookup(old, b"f").unwrap().ino;
+        volume.fs.attributes.update(ino, Update { size: Some(0), ..Update::default() }).unwrap();
+        volume.fs.writer.write(ino, 0, &pattern(3, 100_000), Writing::default()).unwrap();
+    });
+    let states = [pattern(1, 4 * MIB), Vec::new(), pattern(3, 100_000)];
+    let seen: Vec<_> = outcomes.iter().map(|files| states.iter().position(|state| *state == files[0])).collect();
+    assert!(!seen.contains(&None) && seen.contains(&Some(1)) && seen.ends_with(&[Some(2)]), "{seen:?}");
+}
+
+#[test]
+fn small_commits_on_full_disks_leave_the_room_that_deleting_and_mounting_need() {
+    for lack in LACKS {
+        let (machine, volume) = SMALL.create_on(1, 64 << 20);
+        let ino = put(&volume, Ino::ROOT, b"old", &pattern(1, 8 * MIB)).unwrap();
+        volume.close().unwrap();
+        let volume = open(&machine, false).unwrap();
+        for mode in 0..200 {
+            exhaust(&machine, lack);
+            volume.fs.attributes.update(ino, Update { mode: Some(mode), ..Update::default() }).unwrap();
+            _ = volume.fs.sync();
+        }
+        machine.world().restart(Fault::Kill);
+        let volume = open(&machine, false).unwrap_or_else(|error| panic!("{lack:?}: {error}"));
+        remove(&volume, b"old");
+        volume.fs.sync().unwrap_or_else(|error| panic!("{lack:?}: {error}"));
+    }
+}
+
+#[test]
+fn disks_that_others_keep_full_mount_again_and_again() {
+    for lack in LACKS {
+        let (machine, volume) = SMALL.create(1);
+        put(&volume, Ino::ROOT, b"old", &pattern(1, 4 * MIB)).and_then(|_| volume.close()).unwrap();
+        for round in 0..40 {
+            exhaust(&machine, lack);
+            let volume = open(&machine, false).unwrap_or_else(|error| panic!("{lack:?}, mount {round}: {error}"));
+            exhaust(&machine, lack);
+            if round == 39 {
+                remove(&volume, b"old");
+            }
+            volume.close().unwrap();
+        }
+        assert!(get(&open(&machine, true).unwrap(), b"old").is_err());
+    }
 }
 
 #[test]
@@ -199,7 +296,7 @@ fn deleted_metadata_gives_its_space_back() {
     assert!(files > 200);
     (0..20).for_each(|number| remove(&volume, &name(number)));
     (0..19).for_each(|number| annotate(number).unwrap());
-    (0..files).for_each(|number| _ = volume.fs.names.remove(Ino::ROOT, &name(number), crate::fs::Removal::Unlink));
+    (0..files).for_each(|number| _ = volume.fs.names.remove(Ino::ROOT, &name(number), Removal::Unlink));
     // With no change waiting for it, as `df` must show it.
     volume.reclaim.remover.remove_orphans().and_then(|()| volume.storage.committer.checkpoint()).unwrap();
     volume.storage.committer.compact(crate::meta::Merging::Routine).unwrap();

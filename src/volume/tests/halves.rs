@@ -2,7 +2,7 @@
 
 use super::{Setup, examine, get, open, put, refusal, set_absent};
 use crate::disk::sim::{Fault, Machine};
-use crate::fs::Ino;
+use crate::fs::{Allocation, Ino, Removal, Size};
 use crate::report::Health;
 
 const FIRST: [usize; 2] = [0, 1];
@@ -51,6 +51,31 @@ fn a_half_that_is_only_read_synced_and_scrubbed_joins_the_other_again() {
         set_absent(&machine, &[]);
         assert_eq!(get(&open(&machine, false).unwrap(), b"newer").unwrap(), b"new");
     }
+}
+
+#[test]
+fn calls_that_fail_do_not_split_a_pool() {
+    let machine = pool();
+    write_without(&machine, SECOND, "newer");
+    set_absent(&machine, &FIRST);
+    let volume = open(&machine, false).unwrap();
+    let old = volume.fs.names.lookup(Ino::ROOT, b"old").unwrap().ino;
+    assert!(volume.fs.names.remove(Ino::ROOT, b"old", Removal::Rmdir).is_err());
+    assert!(volume.fs.allocator.allocate(old, 0, 1 << 50, Allocation::Reserve(Size::Extend)).is_err());
+    assert!(put(&volume, Ino::ROOT, b"old", b"").is_err());
+    volume.close().unwrap();
+    set_absent(&machine, &[]);
+    assert_eq!(get(&open(&machine, false).unwrap(), b"newer").unwrap(), b"new");
+}
+
+#[test]
+fn a_stale_half_looks_for_the_other_before_its_first_change() {
+    let machine = pool();
+    write_without(&machine, SECOND, "newer");
+    set_absent(&machine, &FIRST);
+    let volume = open(&machine, false).unwrap();
+    set_absent(&machine, &[]);
+    assert_eq!(put(&volume, Ino::ROOT, b"late", b"").unwrap_err().kind().errno(), libc::EROFS);
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod bounds;
 mod fixtures;
 mod full;
 mod halves;
+mod links;
 mod model;
 mod pinned;
 mod reservations;

@@ -1,6 +1,7 @@
 //! What `fallocate` promises, and what becomes of a write-back that is refused.
 
 use super::{Setup, faults, fill, open, pattern, put, read};
+use crate::base::error::Kind;
 use crate::disk::sim::Fault;
 use crate::fs::{Allocation, Ino, Size, Update, Writing};
 use crate::report::Health;
@@ -38,6 +39,23 @@ fn reserved_pages_can_be_written_in_any_order_and_again_once_the_pool_is_full() 
         assert!(read(&volume, ino, 0, len, None).unwrap() == bytes);
         assert_eq!((volume.fs.usage().unwrap().reserved, faults(&volume)), (0, Vec::new()));
     }
+}
+
+#[test]
+fn a_pool_is_not_made_too_small_for_its_reservations() {
+    let (_machine, volume) = Setup::new("groups:1x3", 0, 6).create(1);
+    let ino = put(&volume, Ino::ROOT, b"file", b"").unwrap();
+    let len = volume.fs.usage().unwrap().free / 100 * 88;
+    volume.fs.allocator.allocate(ino, 0, len, Allocation::Reserve(Size::Extend)).unwrap();
+    let admin = &volume.maintenance.admin;
+    let (remove, reshape) =
+        (|| admin.remove_disk(crate::pool::DiskId(5)), || admin.reshape(Some(&"groups:1x2".parse().unwrap()), Some(1)));
+    assert_eq!(
+        [remove().err(), reshape().err()].map(|error| error.map(|error| error.kind())),
+        [Some(Kind::NoSpace); 2]
+    );
+    volume.fs.allocator.allocate(ino, 0, len, Allocation::Punch).unwrap();
+    assert!(remove().is_ok() && reshape().is_ok());
 }
 
 #[test]

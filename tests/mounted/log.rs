@@ -1,0 +1,49 @@
+//! What the log tells an operator afterwards.
+
+use crate::harness::*;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+
+fn has_line(log: &str, words: &[&str]) -> bool {
+    log.lines().any(|line| words.iter().all(|word| line.contains(word)))
+}
+
+#[test]
+fn the_log_has_epochs_jobs_disks_and_failed_requests() {
+    sandbox(|| {
+        let (pool, path) = (Pool::created(3, &[]), scratch("daemon.log"));
+        let mount = || pool.mount_with(&format!("log={}", path.display()));
+        assert!(!mount().text().contains("epoch"));
+        let sample = Sample::write(pool.path("file"), 8 * MIB);
+        let inode = format!("read inode {}]", sample.path.metadata().unwrap().ino());
+        pool.command("scrub").succeeds();
+        pool.unmount();
+        pool.disks.iter().for_each(|disk| empty(&disk.join("data")));
+        mount();
+        assert!(!sample.is_readable());
+
+        let log = fs::read_to_string(&path).unwrap();
+        assert!(has_line(&log, &["note: epoch 2 began"]), "{log}");
+        assert!(has_line(&log, &["note: the scrub starts"]) && has_line(&log, &["note: the scrub is done"]), "{log}");
+        assert!(has_line(&log, &["error: [request", &inode]), "{log}");
+        assert!(pool.disks.iter().any(|disk| has_line(&log, &["warning:", disk.to_str().unwrap(), "data/"])), "{log}");
+    });
+}
+
+#[test]
+fn debug_follows_one_read_from_the_kernel_to_a_disk() {
+    sandbox(|| {
+        let (pool, path) = (Pool::mounted(3, &[]), scratch("daemon.log"));
+        let sample = Sample::write(pool.path("file"), 2 * MIB);
+        pool.unmount();
+        pool.mount_with(&format!("log={},log_level=debug", path.display()));
+        sample.verify();
+
+        let log = fs::read_to_string(&path).unwrap();
+        let first = log.lines().find(|line| line.contains(" read inode ")).unwrap();
+        let request = &first[first.find('[').unwrap()..=first.find(']').unwrap()];
+        for step in ["from process", "pieces on the disks", "segment ", "disk "] {
+            assert!(has_line(&log, &[request, step]), "{request} {step}: {log}");
+        }
+    });
+}
