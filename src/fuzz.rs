@@ -1,6 +1,6 @@
 //! One entry point for each parser of stored or typed bytes. None may panic or exhaust memory.
 //!
-//! `fuzz/` disks them by coverage; the test below disks them with damaged samples. Checksums are
+//! `fuzz/` drives them by coverage; the test below drives them with damaged samples. Checksums are
 //! stepped over where there are any, or no input would reach the parser behind them.
 
 use crate::catalog::records::{Counters, ExtentRecord, Inode, Link, Named, SettingsRecord};

@@ -23,7 +23,7 @@ pub(crate) struct Counters {
     /// Inode numbers are never used twice.
     pub last_inode: u64,
     pub inodes: u64,
-    /// The sum of the `Usage` table.
+    /// The sum of all segments' usage.
     pub live_bytes: u64,
 }
 
@@ -144,7 +144,7 @@ impl Link {
     }
 }
 
-/// Several extents may refer to the same bytes; `Usage` and `Owner` count each.
+/// Several extents may refer to the same bytes; the tables of usage and of owners count each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum ExtentRecord {
     Plain { segment: SegmentId, offset: u32, len: u32 },

@@ -85,8 +85,8 @@ pub enum Error {
 
 fn advice(enough_mds: Option<usize>) -> String {
     match enough_mds {
-        Some(1) => "or 1 MDS parity would repair it (--mds 1)".to_owned(),
-        Some(mds) => format!("or {mds} MDS parities would repair it (--mds {mds})"),
-        None => format!("and not even {MDS_PARITIES_MAX} MDS parities, the limit, would repair it"),
+        Some(1) => "or 1 MDS parity would fix it (--mds 1)".to_owned(),
+        Some(mds) => format!("or {mds} MDS parities would fix it (--mds {mds})"),
+        None => format!("and not even {MDS_PARITIES_MAX} MDS parities, the limit, would fix it"),
     }
 }

@@ -3,6 +3,7 @@
 //! A request carries one user, one group and a thread's id. The other groups and the capabilities
 //! are read from `/proc`, which is slow, so only files with a set-id bit ask for them.
 
+use crate::base::error::Tolerate;
 use crate::catalog::Inode;
 use std::ops::Range;
 use std::time::Duration;
@@ -150,7 +151,8 @@ impl Task {
 }
 
 fn read_proc(thread: u32, file: &str) -> Option<String> {
-    let bytes = std::fs::read(format!("/proc/{thread}/{file}")).ok()?;
+    let bytes =
+        std::fs::read(format!("/proc/{thread}/{file}")).tolerate(format_args!("reading the caller's {file}"))?;
     Some(String::from_utf8_lossy(&bytes).into_owned())
 }
 

@@ -3,14 +3,16 @@
 //! Invariants:
 //! - What was read ahead is known by its shard set and rows, which never change, so it cannot go stale.
 //! - Reading ahead starts only when a read has had to wait for a disk, and its memory is bounded.
+//! - No thread waits for a disk while it holds the lock, which FUSE threads take too.
 
-use crate::base::error::Tolerate;
+use crate::base::error::{Result, Tolerate};
+use crate::base::waiting::{attempt, is_forbidden};
 use crate::base::workers::Workers;
 use crate::catalog::{Catalog, Ino};
 use crate::disk::frame::{UNIT, units_covering};
 use crate::pool::{Piece, Pool, Reader, Segment, Slice};
 use crate::storage::{At, InMemory, Plan, Storage, WriteBuffers};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -136,7 +138,6 @@ impl ReadAhead {
             catalog: Arc::clone(&storage.catalog),
             buffers: Arc::clone(&storage.buffers),
             reader: Arc::clone(&pool.reader),
-
             handles: 1.into(),
             runs: Mutex::default(),
             memory: Arc::default(),
@@ -173,18 +174,34 @@ impl ReadAhead {
         let (window, from) = (run.window(readers), run.ahead.max(range.start));
         // Only a reader that has had to wait starts the first chunks.
         let is_due = (waiting == Waiting::Yes || !run.chunks.is_empty()) && from < range.start + window * 3 / 4;
-        if is_due && let Some(ahead) = self.plan(ino, from..range.start + window) {
-            run.ahead = self.start_chunks(&ahead, &mut run.chunks);
+        if is_due {
+            self.read_further(&mut runs, ino, handle, from..range.start + window);
         }
-        let chunks: Vec<_> = run.chunks.iter().cloned().collect();
+        let chunks: Vec<_> = runs.get(&handle).iter().flat_map(|run| &run.chunks).cloned().collect();
         drop(runs);
         plan.fill(|piece| chunks.iter().find_map(|chunk| chunk.serve(&self.reader, piece, waiting)));
         if chunks.is_empty() { Stream::Inactive } else { Stream::Active }
     }
 
-    fn plan(&self, ino: Ino, range: Range<u64>) -> Option<Plan> {
-        let plan = self.catalog.view().and_then(|view| Plan::new(&view, &self.buffers, ino, range, InMemory::LeftOut));
-        plan.tolerate("planning to read ahead")
+    fn read_further(&self, runs: &mut MutexGuard<'_, HashMap<u64, Run>>, ino: Ino, handle: u64, range: Range<u64>) {
+        let plan = || self.plan(ino, range.clone());
+        let progress = |run: &Run| (run.began, run.ahead);
+        let before = runs.get(&handle).map(progress);
+        let planned = match attempt(plan) {
+            Some(planned) => planned,
+            None if is_forbidden() => return,
+            None => MutexGuard::unlocked(runs, plan),
+        };
+        // Without the lock, another request may have done the same, or begun another run.
+        if let Some(ahead) = planned.tolerate("planning to read ahead")
+            && let Some(run) = runs.get_mut(&handle).filter(|run| Some(progress(run)) == before)
+        {
+            run.ahead = self.start_chunks(&ahead, &mut run.chunks);
+        }
+    }
+
+    fn plan(&self, ino: Ino, range: Range<u64>) -> Result<Plan> {
+        Plan::new(&*self.catalog.view()?, &self.buffers, ino, range, InMemory::LeftOut)
     }
 
     /// Starts one chunk for each stripe that the plan is dense in. Returns how far in the file they reach.

@@ -72,8 +72,8 @@ fn bypasses_cache(lock_owner: Option<LockOwner>) -> bool {
     lock_owner.is_some()
 }
 
-/// Names that were accepted are sent even if an error follows, since they may carry holds. The next
-/// request then meets the error.
+/// Names that were accepted are sent even if an error follows, since their lookups may have been
+/// counted. The next request then meets the error.
 fn list(fs: &Fs, ino: Ino, offset: u64, detail: Detail, mut accept: impl FnMut(Listed<'_>) -> bool) -> Result<()> {
     let mut has_added = false;
     let listed = fs.lister.list(ino, offset, detail, |name| {

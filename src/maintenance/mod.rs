@@ -1,6 +1,6 @@
 //! Work that nobody waits for, the threads that do it, and the commands that ask for it.
 //!
-//! Each job is a plain function that a test can call. It resumes after a crash because what is left
+//! Each job is a plain method that a test can call. It resumes after a crash because what is left
 //! to do can be read from the labels and the catalogue.
 
 mod admin;

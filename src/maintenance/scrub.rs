@@ -6,7 +6,7 @@ use crate::base::error::Result;
 use crate::catalog::{Catalog, ScrubState, until};
 use crate::disk::Condition;
 use crate::fs::WritebackLog;
-use crate::pool::{Pool, SegmentId};
+use crate::pool::{Contents, Epochs, Members, Pool, Repairer, SegmentId, Writability};
 use crate::storage::{Committer, Pace, Storage};
 use std::sync::Arc;
 
@@ -16,7 +16,11 @@ pub(super) struct Scrubber {
     catalog: Arc<Catalog>,
     committer: Arc<Committer>,
     pace: Arc<Pace>,
-    pool: Arc<Pool>,
+    contents: Arc<Contents>,
+    epochs: Arc<Epochs>,
+    members: Arc<Members>,
+    repairer: Arc<Repairer>,
+    writability: Arc<Writability>,
     jobs: Arc<Jobs>,
     segments: Arc<SegmentRepair>,
     failed_writebacks: Arc<WritebackLog>,
@@ -24,7 +28,7 @@ pub(super) struct Scrubber {
 
 impl Scrubber {
     pub(super) fn new(
-        pool: &Arc<Pool>,
+        pool: &Pool,
         storage: &Storage,
         jobs: &Arc<Jobs>,
         segments: &Arc<SegmentRepair>,
@@ -34,7 +38,11 @@ impl Scrubber {
             catalog: Arc::clone(&storage.catalog),
             committer: Arc::clone(&storage.committer),
             pace: Arc::clone(&storage.pace),
-            pool: Arc::clone(pool),
+            contents: Arc::clone(&pool.contents),
+            epochs: Arc::clone(&pool.epochs),
+            members: Arc::clone(&pool.members),
+            repairer: Arc::clone(&pool.repairer),
+            writability: Arc::clone(&pool.writability),
             jobs: Arc::clone(jobs),
             segments: Arc::clone(segments),
             failed_writebacks: Arc::clone(failed_writebacks),
@@ -47,9 +55,9 @@ impl Scrubber {
         if self.jobs.has_news(situation) {
             return Ok(());
         }
-        self.jobs.begin(Job::Scrub, scrub.checked_bytes, self.pool.contents.totals().stored_bytes());
+        self.jobs.begin(Job::Scrub, scrub.checked_bytes, self.contents.totals().stored_bytes());
         let pass = self.scrub_segments(&mut scrub, situation);
-        if pass == Ok(Pass::Interrupted) || self.pool.check_writable().is_err() {
+        if pass == Ok(Pass::Interrupted) || self.writability.check().is_err() {
             self.jobs.interrupt();
             return Ok(());
         }
@@ -59,8 +67,8 @@ impl Scrubber {
             findings.error = Some(error.to_string());
         }
         let mut outcome = self.jobs.conclude(findings, scrub.checked_bytes);
-        for member in self.pool.members.membership().members {
-            let condition = self.pool.members.condition(member.id);
+        for member in self.members.membership().members {
+            let condition = self.members.condition(member.id);
             if condition != Some(Condition::Online) {
                 outcome.unfinished.push(format!("{member} is {}", condition.map_or("missing", Condition::name)));
             }
@@ -76,7 +84,7 @@ impl Scrubber {
 
     fn scrub_segments(&self, scrub: &mut ScrubState, situation: &Situation) -> Result<Pass> {
         // Segments written from now on are left for the next scrub, or this one might never end.
-        let newest = self.pool.epochs.fresh_id();
+        let newest = self.epochs.fresh_id();
         let mut pass = Pass::Complete;
         self.catalog.each_segment(SegmentId(scrub.next_segment), |segment| {
             let mut findings = Findings::default();
@@ -107,7 +115,7 @@ impl Scrubber {
         }
         self.committer.verify_runs();
         let mut log = self.committer.lock_log();
-        self.pool.repairer.verify_labels();
+        self.repairer.verify_labels();
         log.renew();
         drop(log);
         self.committer.commit()

@@ -6,7 +6,10 @@ use super::damage::DamageFinder;
 use super::jobs::Findings;
 use crate::base::error::{Result, Tolerate};
 use crate::catalog::Catalog;
-use crate::pool::{Move, Pool, Rebuilt, Segment, SegmentId, Shard, ShardSetId};
+use crate::pool::{
+    Contents, Epochs, Move, Placer, Pool, Rebuilt, Redundancy, Repairer, Segment, SegmentId, Shard, ShardSetId,
+    Writability, Writer,
+};
 use crate::reclaim::{Cleaner, Deleter, Evacuation, Reclaim, SegmentLock};
 use crate::storage::{Accounts, Committer, Step, Storage};
 use std::sync::Arc;
@@ -30,11 +33,17 @@ pub(crate) struct SegmentRepair {
     deleter: Arc<Deleter>,
     cleaner: Arc<Cleaner>,
     damage: Arc<DamageFinder>,
-    pool: Arc<Pool>,
+    contents: Arc<Contents>,
+    epochs: Arc<Epochs>,
+    placer: Arc<Placer>,
+    redundancy: Arc<Redundancy>,
+    repairer: Arc<Repairer>,
+    writability: Arc<Writability>,
+    writer: Arc<Writer>,
 }
 
 impl SegmentRepair {
-    pub(super) fn new(pool: &Arc<Pool>, storage: &Storage, reclaim: &Reclaim, damage: &Arc<DamageFinder>) -> Self {
+    pub(super) fn new(pool: &Pool, storage: &Storage, reclaim: &Reclaim, damage: &Arc<DamageFinder>) -> Self {
         Self {
             catalog: Arc::clone(&storage.catalog),
             accounts: Arc::clone(&storage.accounts),
@@ -42,18 +51,24 @@ impl SegmentRepair {
             deleter: Arc::clone(&reclaim.deleter),
             cleaner: Arc::clone(&reclaim.cleaner),
             damage: Arc::clone(damage),
-            pool: Arc::clone(pool),
+            contents: Arc::clone(&pool.contents),
+            epochs: Arc::clone(&pool.epochs),
+            placer: Arc::clone(&pool.placer),
+            redundancy: Arc::clone(&pool.redundancy),
+            repairer: Arc::clone(&pool.repairer),
+            writability: Arc::clone(&pool.writability),
+            writer: Arc::clone(&pool.writer),
         }
     }
 
     pub(crate) fn repair(&self, id: SegmentId, care: Care, findings: &mut Findings) -> Result<()> {
         let lock = &mut self.deleter.lock();
-        self.pool.check_writable()?;
+        self.writability.check()?;
         let Some(segment) = self.catalog.read().segment(id)? else { return Ok(()) };
-        let is_in_old_layout = segment.record.layout != self.pool.contents.settings().shape.id;
-        let mut moves = self.pool.placer.repair_moves(&segment);
+        let is_in_old_layout = segment.record.layout != self.contents.settings().shape.id;
+        let mut moves = self.placer.repair_moves(&segment);
         if care == Care::Verify {
-            for slot in self.pool.repairer.verify(&segment) {
+            for slot in self.repairer.verify(&segment) {
                 let to = segment.record.disks[slot];
                 log::debug!("segment {:x}: its shard on disk {to} is damaged", id.0);
                 if moves.iter().all(|planned| planned.slot != slot) {
@@ -61,7 +76,7 @@ impl SegmentRepair {
                 }
             }
         } else if moves.is_empty() && !is_in_old_layout && self.catalog.read().is_rebalancing()? {
-            moves = self.pool.placer.balancing_moves(&segment);
+            moves = self.placer.balancing_moves(&segment);
         }
         if !moves.is_empty() {
             self.rebuild(lock, &segment, &moves, findings)?;
@@ -88,7 +103,7 @@ impl SegmentRepair {
             lock.delete_pending()?;
         }
         let Some(Rebuilt { segment: rebuilt, shards_written }) =
-            self.pool.repairer.rebuild(segment, moves).tolerate("rebuilding a segment")
+            self.repairer.rebuild(segment, moves).tolerate("rebuilding a segment")
         else {
             return self.salvage(lock, segment, findings);
         };
@@ -100,11 +115,11 @@ impl SegmentRepair {
 
     /// The old shards stay unless the new ones survive as many further losses, or all that they can.
     fn reshape(&self, lock: &mut SegmentLock<'_>, old: &Arc<Segment>, findings: &mut Findings) -> Result<()> {
-        let Some(bytes) = self.pool.repairer.read_segment(old).tolerate("reading a segment to reshape it") else {
+        let Some(bytes) = self.repairer.read_segment(old).tolerate("reading a segment to reshape it") else {
             return self.salvage(lock, old, findings);
         };
-        let new = self.pool.writer.write_segment(old.id, ShardSetId(self.pool.epochs.fresh_id()), &bytes)?;
-        let redundancy = &self.pool.redundancy;
+        let new = self.writer.write_segment(old.id, ShardSetId(self.epochs.fresh_id()), &bytes)?;
+        let redundancy = &self.redundancy;
         if redundancy.losses_to_spare(&new) < redundancy.losses_to_spare(old) && !new.record.missing.is_empty() {
             lock.discard(new.shards());
             findings.unrepaired += 1;

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub(super) const CHUNK_UNITS: u64 = 64;
-/// A reader holds the filesystem's lock, so it turns to the next mirror soon.
+/// A reader holds the catalogue's lock, so it turns to the next mirror soon.
 const HEDGE_AFTER: Duration = Duration::from_millis(30);
 const SALT_ROLE: u64 = u64::MAX;
 

@@ -1,7 +1,7 @@
 //! The bytes and names of a disk's label.
 
 use super::membership::{DiskId, Membership, PoolId};
-use crate::base::error::encode;
+use crate::base::error::{Tolerate, encode};
 use serde::{Deserialize, Serialize};
 
 pub(crate) const FORMAT_VERSION: u32 = 1;
@@ -57,7 +57,9 @@ impl Label {
             Some((u32::from_le_bytes(*version), u64::from_le_bytes(*features), rest))
         };
         match header().ok_or(Unreadable::Damaged)? {
-            (FORMAT_VERSION, 0, rest) => postcard::from_bytes(rest).map_err(|_| Unreadable::Damaged),
+            (FORMAT_VERSION, 0, rest) => {
+                postcard::from_bytes(rest).tolerate("decoding a label").ok_or(Unreadable::Damaged)
+            }
             (0, ..) => Err(Unreadable::Damaged),
             (version, features, _) => Err(Unreadable::Newer { version, features }),
         }

@@ -4,7 +4,7 @@
 //! broken only when its holder is provably gone, or when the user says so.
 
 use super::label::{sealed, unsealed};
-use crate::base::error::encode;
+use crate::base::error::{Tolerate, encode};
 use crate::disk::reserve::{self, Draw};
 use crate::disk::{Disk, store};
 use serde::{Deserialize, Serialize};
@@ -78,7 +78,10 @@ impl Lease {
     }
 
     pub(super) fn read(disk: &dyn Disk) -> Option<Self> {
-        Self::from_bytes(&store::get(disk, NAME, 4096).ok()?)
+        match store::get(disk, NAME, 4096) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            read => Self::from_bytes(&read.tolerate("reading a lease")?),
+        }
     }
 
     /// Fails with `AlreadyExists` if anyone was first.

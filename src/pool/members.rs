@@ -24,7 +24,7 @@ struct Current {
     edits: u64,
 }
 
-/// All of the members that an epoch depends on.
+/// Everything about the members that an epoch depends on.
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct Standing {
     edits: u64,

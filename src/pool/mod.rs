@@ -1,7 +1,7 @@
 //! The pool: which disks belong to it, and how segments are placed on them, read and repaired.
 //!
 //! Invariants:
-//! - A shard file's identity is used once, so whatever verifies is right, however old its disk.
+//! - A shard set's id is used once, so whatever verifies is right, however old its disk.
 //! - Nothing is written to a directory unless it carries the label of the member that is meant.
 //! - The pool keeps no list of segments. Its callers store the records that it hands them.
 
@@ -32,6 +32,7 @@ mod space;
 mod split;
 mod survey;
 mod tenancy;
+mod writability;
 mod write;
 
 pub(crate) use crate::disk::Turn;
@@ -43,6 +44,7 @@ pub(crate) use joining::{Joining, Newcomer};
 pub(crate) use members::Members;
 pub(crate) use membership::{DiskId, PoolId};
 pub(crate) use memory::{Buffer, Spares};
+pub(crate) use monitor::Monitor;
 pub(crate) use open::{Pool, is_busy, missing_members};
 pub(crate) use options::Options;
 pub(crate) use placement::{Placer, choose_layout};
@@ -51,7 +53,8 @@ pub(crate) use redundancy::Redundancy;
 pub(crate) use repair::{Rebuilt, Repairer};
 pub(crate) use segment::{LayoutId, Move, Piece, Segment, SegmentId, Shape, Shard, ShardSetId, Totals};
 pub(crate) use space::{Budget, Capacity};
-pub(crate) use split::Kinship;
+pub(crate) use split::{Kinship, Strangers};
 pub(crate) use survey::unreachable;
 pub(crate) use tenancy::Tenancy;
+pub(crate) use writability::Writability;
 pub(crate) use write::Writer;

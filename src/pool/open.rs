@@ -17,6 +17,7 @@ use super::space::Capacity;
 use super::split::Strangers;
 use super::survey::{Found, Survey};
 use super::tenancy::{LOCKS_MAX, LeaseFate, Tenancy, busy};
+use super::writability::Writability;
 use super::write::Writer;
 use super::{label, remote_space};
 use crate::base::error::{Error, Kind, Result, Tolerate};
@@ -34,6 +35,7 @@ pub(crate) struct Pool {
     pub redundancy: Arc<Redundancy>,
     pub tenancy: Arc<Tenancy>,
     pub strangers: Arc<Strangers>,
+    pub writability: Arc<Writability>,
     pub epochs: Arc<Epochs>,
     pub capacity: Arc<Capacity>,
     pub placer: Arc<Placer>,
@@ -73,9 +75,10 @@ impl Pool {
         let tenancy = Arc::new(tenancy);
         let fetcher = Arc::new(Fetcher::new(&members, options));
         let placer = Arc::new(Placer::new(&members, &contents));
+        let redundancy = Arc::new(Redundancy::new(&members, &contents));
         Arc::new(Self {
             id: members.pool_id(),
-            redundancy: Redundancy::new(&members, &contents).into(),
+            writability: Writability::new(&tenancy, &strangers, &redundancy).into(),
             capacity: Capacity::new(&members, &contents).into(),
             reader: Reader::new(&members, &fetcher, options).into(),
             writer: Writer::new(&members, &contents, &placer, &spares).into(),
@@ -86,6 +89,7 @@ impl Pool {
             disk_set,
             members,
             contents,
+            redundancy,
             tenancy,
             strangers,
             epochs,
@@ -148,18 +152,6 @@ impl Pool {
         // A lease is also the sign of a crash, and stays until an epoch has made up for that.
         let is_needed = self.tenancy.follows_crash() && !self.epochs.has_ids();
         self.tenancy.release(if self.options.read_only || is_needed { LeaseFate::Left } else { LeaseFate::Removed });
-    }
-
-    /// Whether a segment written now would keep its promise.
-    pub(crate) fn check_writable(&self) -> Result<()> {
-        if self.tenancy.is_fenced() {
-            return Err(Error::new(Kind::ReadOnly, "another host has taken the pool over"));
-        }
-        self.strangers.require_up_to_date()?;
-        if self.redundancy.writable_margin() < 0 {
-            return Err(Error::new(Kind::ReadOnly, "more disks are missing or refuse writes than the pool tolerates"));
-        }
-        Ok(())
     }
 }
 

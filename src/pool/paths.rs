@@ -30,7 +30,7 @@ impl Place {
     }
 }
 
-/// Looks each path up on its drive's own worker, since even that can hang.
+/// Looks each path up on its disk's own worker, since even that can hang.
 pub(crate) fn resolve(queues: &[Arc<DiskQueue>]) -> Vec<Result<Place>> {
     let start = |queue: &Arc<DiskQueue>| {
         let path = queue.path.clone();
@@ -97,7 +97,7 @@ impl Site {
     }
 }
 
-/// Asks each drive on its own worker. Nothing for one that does not answer.
+/// Asks each disk on its own worker. Nothing for one that does not answer.
 pub(super) fn sites(queues: &[Arc<DiskQueue>]) -> Vec<Option<Site>> {
     let start = |queue: &Arc<DiskQueue>| {
         let given = queue.path.clone();

@@ -13,7 +13,7 @@ use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 pub(crate) const BYTES_MAX: u64 = 32 << 20;
-/// Shard files with the same id but for these low bits share a folder.
+/// Shard sets whose ids differ only in these low bits share a folder.
 const FOLDER_BITS: u32 = 14;
 
 /// What extents point at. It stays the same when the segment is moved or reshaped.

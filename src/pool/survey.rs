@@ -214,7 +214,7 @@ impl Survey {
     }
 }
 
-/// The newest confirmed membership. Where a disk's confirmed copy is damaged its proposed copy stands
+/// The newest confirmed membership. If a disk's confirmed copy is damaged, its proposed copy stands
 /// in, unless another disk shows that the proposal was never put in force.
 fn elect(disks: &mut [Labelled]) -> Option<Membership> {
     let unconfirmed = |found: &Found| match (&found.proposed, &found.confirmed) {

@@ -8,7 +8,10 @@ use crate::disk::{Condition, Errors};
 use crate::fs::WritebackLog;
 use crate::maintenance::{ErrorCounts, Jobs, Maintenance};
 use crate::pool::membership::{Member, Membership};
-use crate::pool::{Kinship, LayoutId, Placement, Pool, Totals};
+use crate::pool::{
+    Contents, Epochs, Kinship, LayoutId, Members, Placement, Pool, PoolId, Reader, Redundancy, Strangers, Totals,
+    Writability,
+};
 use crate::storage::{Accounts, Committer, Storage, Usage};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,7 +21,15 @@ use std::time::Instant;
 const READS_TO_JUDGE: u64 = 4;
 
 pub(crate) struct Reporter {
-    pool: Arc<Pool>,
+    contents: Arc<Contents>,
+    epochs: Arc<Epochs>,
+    is_read_only: bool,
+    members: Arc<Members>,
+    pool_id: PoolId,
+    reader: Arc<Reader>,
+    redundancy: Arc<Redundancy>,
+    strangers: Arc<Strangers>,
+    writability: Arc<Writability>,
     catalog: Arc<Catalog>,
     accounts: Arc<Accounts>,
     committer: Arc<Committer>,
@@ -29,13 +40,21 @@ pub(crate) struct Reporter {
 
 impl Reporter {
     pub(crate) fn new(
-        pool: &Arc<Pool>,
+        pool: &Pool,
         storage: &Storage,
         maintenance: &Maintenance,
         failed_writebacks: &Arc<WritebackLog>,
     ) -> Self {
         Self {
-            pool: Arc::clone(pool),
+            contents: Arc::clone(&pool.contents),
+            epochs: Arc::clone(&pool.epochs),
+            is_read_only: pool.options.read_only,
+            members: Arc::clone(&pool.members),
+            pool_id: pool.id,
+            reader: Arc::clone(&pool.reader),
+            redundancy: Arc::clone(&pool.redundancy),
+            strangers: Arc::clone(&pool.strangers),
+            writability: Arc::clone(&pool.writability),
             catalog: Arc::clone(&storage.catalog),
             accounts: Arc::clone(&storage.accounts),
             committer: Arc::clone(&storage.committer),
@@ -46,9 +65,8 @@ impl Reporter {
     }
 
     pub(crate) fn report(&self) -> Report {
-        let pool = &self.pool;
         let (membership, totals, settings) =
-            (pool.members.membership(), pool.contents.totals(), pool.contents.settings());
+            (self.members.membership(), self.contents.totals(), self.contents.settings());
         let errors = self.errors.get();
         let describe = |member: &Member| {
             self.describe(member, &membership, &totals, errors.get(&member.id).copied().unwrap_or_default())
@@ -59,15 +77,15 @@ impl Reporter {
         let is_lost = |member: &Member, condition: Option<Condition>| {
             !condition.is_some_and(Condition::readable) || totals.disk(member.id).missing > 0
         };
-        let is_unwritable = !pool.options.read_only && pool.check_writable().is_err();
-        let full_tolerance = pool.redundancy.margin(|_, _| false) as usize;
+        let is_unwritable = !self.is_read_only && self.writability.check().is_err();
+        let full_tolerance = self.redundancy.margin(|_, _| false) as usize;
         let mut report = Report {
-            pool: pool.id.to_string(),
+            pool: self.pool_id.to_string(),
             state: Health::Healthy,
-            read_only: pool.options.read_only || is_unwritable,
-            tolerance: pool.redundancy.margin(is_lost).min(membership.mirrors.len() as i64 - 1).max(0) as usize,
+            read_only: self.is_read_only || is_unwritable,
+            tolerance: self.redundancy.margin(is_lost).min(membership.mirrors.len() as i64 - 1).max(0) as usize,
             full_tolerance,
-            domain_tolerance: pool.redundancy.domain_margin(is_lost),
+            domain_tolerance: self.redundancy.domain_margin(is_lost),
             has_losses: self.jobs.has_losses(),
             commit_failure: self.committer.failure(),
             failed_writebacks: self.failed_writebacks.report(),
@@ -78,13 +96,12 @@ impl Reporter {
             space: self.usage(),
             layouts: self.layouts(&totals, settings.shape.id),
             disks,
-            reads: pool.reader.counts(),
+            reads: self.reader.counts(),
             jobs: self.jobs.list(),
         };
         // Full disks can leave the metadata with too few mirrors. A new tolerance takes an epoch too.
-        let lacks_mirrors =
-            membership.mirrors.len() <= full_tolerance && (pool.epochs.holds() || pool.options.read_only);
-        if pool.redundancy.readable_margin() < 0 || is_unwritable {
+        let lacks_mirrors = membership.mirrors.len() <= full_tolerance && (self.epochs.holds() || self.is_read_only);
+        if self.redundancy.readable_margin() < 0 || is_unwritable {
             report.state = Health::Failed;
         } else if report.has_losses
             || lacks_mirrors
@@ -102,18 +119,17 @@ impl Reporter {
     }
 
     fn describe(&self, member: &Member, membership: &Membership, totals: &Totals, errors: Errors) -> DiskReport {
-        let statistics =
-            self.pool.members.attached(member.id).map(|attached| attached.queue.statistics(Instant::now()));
+        let statistics = self.members.attached(member.id).map(|attached| attached.queue.statistics(Instant::now()));
         let held = totals.disk(member.id);
         let state = match statistics {
             None => "missing",
             Some(statistics) if statistics.condition != Condition::Online => statistics.condition.name(),
             _ if !member.stays() => "leaving",
             _ if held.missing > 0 => "catching-up",
-            Some(statistics) if statistics.reads >= READS_TO_JUDGE && self.pool.reader.is_slow(&statistics) => "slow",
+            Some(statistics) if statistics.reads >= READS_TO_JUDGE && self.reader.is_slow(&statistics) => "slow",
             _ => "online",
         };
-        let (statistics, kinship) = (statistics.unwrap_or_default(), self.pool.strangers.kinship_of(member.id));
+        let (statistics, kinship) = (statistics.unwrap_or_default(), self.strangers.kinship_of(member.id));
         DiskReport {
             id: member.id,
             path: printable(&member.path),

@@ -9,7 +9,7 @@ use super::buffers::WriteBuffers;
 use crate::base::error::{Error, Kind, Result};
 use crate::catalog::View;
 use crate::disk::frame::UNIT;
-use crate::pool::{Budget, Pool};
+use crate::pool::{Budget, Capacity, Contents, Pool, Writability};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -58,7 +58,10 @@ pub(crate) struct Usage {
 
 /// Its methods take a view, under which the buffers, the totals and the budget agree.
 pub(crate) struct Accounts {
-    pool: Arc<Pool>,
+    capacity: Arc<Capacity>,
+    contents: Arc<Contents>,
+    is_read_only: bool,
+    writability: Arc<Writability>,
     buffers: Arc<WriteBuffers>,
     known: Mutex<Known>,
 }
@@ -99,17 +102,23 @@ impl Balance {
 }
 
 impl Accounts {
-    pub(super) fn new(pool: &Arc<Pool>, buffers: &Arc<WriteBuffers>) -> Self {
-        Self { pool: Arc::clone(pool), buffers: Arc::clone(buffers), known: Mutex::default() }
+    pub(super) fn new(pool: &Pool, buffers: &Arc<WriteBuffers>) -> Self {
+        Self {
+            capacity: Arc::clone(&pool.capacity),
+            contents: Arc::clone(&pool.contents),
+            is_read_only: pool.options.read_only,
+            writability: Arc::clone(&pool.writability),
+            buffers: Arc::clone(buffers),
+            known: Mutex::default(),
+        }
     }
 
     /// Looks at the disks again: whether the pool may be changed, and how much it can take.
     pub(crate) fn refresh(&self, view: &View) {
         // Held throughout, so that an older look cannot replace a newer one.
         let mut known = self.known.lock();
-        known.fault =
-            if self.pool.options.read_only { Some(Kind::ReadOnly.into()) } else { self.pool.check_writable().err() };
-        known.budget = self.pool.capacity.budget(view.footprint().stored);
+        known.fault = if self.is_read_only { Some(Kind::ReadOnly.into()) } else { self.writability.check().err() };
+        known.budget = self.capacity.budget(view.footprint().stored);
     }
 
     /// Fails with the reason why changes are refused at present.
@@ -123,7 +132,7 @@ impl Accounts {
 
     /// The bytes in all segments, live or dead, before coding.
     pub(crate) fn stored_bytes(&self, _: &View) -> u64 {
-        self.pool.contents.totals().stored_bytes() + self.buffers.bytes()
+        self.contents.totals().stored_bytes() + self.buffers.bytes()
     }
 
     /// What the disks must be able to hold: all that is stored, and all that `fallocate` has promised.
@@ -139,7 +148,7 @@ impl Accounts {
         let Known { budget, high_water, .. } = *self.known.lock();
         let record_cost = budget.record_cost.max(1);
         let pending = view.footprint().pending * record_cost;
-        let capacity = (budget.room + self.pool.contents.totals().stored_bytes()).saturating_sub(pending);
+        let capacity = (budget.room + self.contents.totals().stored_bytes()).saturating_sub(pending);
         let reserved = view.reserved_bytes()?;
         Ok(Balance {
             capacity,

@@ -15,7 +15,7 @@ use crate::base::waiting;
 use crate::catalog::{Catalog, View};
 use crate::disk::reserve::Draw;
 use crate::meta::{Cut, Log, Merging};
-use crate::pool::Pool;
+use crate::pool::{Epochs, Monitor, Pool, Redundancy, Writability};
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -45,7 +45,11 @@ pub(crate) enum Growth {
 }
 
 pub(crate) struct Committer {
-    pool: Arc<Pool>,
+    epochs: Arc<Epochs>,
+    is_read_only: bool,
+    monitor: Arc<Monitor>,
+    redundancy: Arc<Redundancy>,
+    writability: Arc<Writability>,
     catalog: Arc<Catalog>,
     activity: Arc<Activity>,
     buffers: Arc<WriteBuffers>,
@@ -73,7 +77,7 @@ struct Failure {
 
 impl Committer {
     pub(super) fn new(
-        pool: &Arc<Pool>,
+        pool: &Pool,
         log: Log,
         catalog: &Arc<Catalog>,
         activity: &Arc<Activity>,
@@ -82,7 +86,11 @@ impl Committer {
         flusher: &Arc<Flusher>,
     ) -> Self {
         Self {
-            pool: Arc::clone(pool),
+            epochs: Arc::clone(&pool.epochs),
+            is_read_only: pool.options.read_only,
+            monitor: Arc::clone(&pool.monitor),
+            redundancy: Arc::clone(&pool.redundancy),
+            writability: Arc::clone(&pool.writability),
             catalog: Arc::clone(catalog),
             activity: Arc::clone(activity),
             buffers: Arc::clone(buffers),
@@ -141,12 +149,12 @@ impl Committer {
     /// Whether this is half of a pool whose epoch is put off, since users have nothing to store.
     /// The other half may have been mounted by itself, and an epoch here would then split the pool.
     pub(crate) fn is_dormant(&self) -> bool {
-        self.pool.epochs.is_due() && self.pool.redundancy.is_half() && !self.activity.has_unstored_changes()
+        self.epochs.is_due() && self.redundancy.is_half() && !self.activity.has_unstored_changes()
     }
 
     /// Whether background work must leave the pool as it is.
     pub(crate) fn is_halted(&self) -> bool {
-        self.accounts.require_changeable().is_err() || !self.pool.epochs.has_ids() || self.is_dormant()
+        self.accounts.require_changeable().is_err() || !self.epochs.has_ids() || self.is_dormant()
     }
 
     /// Why commits are failing, while they are.
@@ -178,7 +186,7 @@ impl Committer {
         if self.is_dormant() {
             // The other half may have come back a moment ago, with changes that this one lacks.
             waiting::allow()?;
-            self.pool.monitor.search();
+            self.monitor.search();
             self.accounts.refresh(&self.catalog.read());
             self.accounts.require_changeable()?;
         }
@@ -192,7 +200,7 @@ impl Committer {
 
     /// Whether segments can be made, which takes an epoch of this mount's own.
     pub(crate) fn has_epoch(&self) -> bool {
-        self.pool.epochs.has_ids()
+        self.epochs.has_ids()
     }
 
     /// Begins the epoch that half of a pool has put off. It is for a change that is sure to be made.
@@ -255,7 +263,7 @@ impl Committer {
 
     fn commit_by(&self, route: Route) -> Result<()> {
         let began = Instant::now();
-        if !self.pool.options.read_only {
+        if !self.is_read_only {
             let mut log = self.log.lock();
             let backs_off = route == Route::Usual && self.has_just_lacked_space() && log.room_at_most().is_some();
             if let Err(error) = self.store_changes(&mut log, if backs_off { Route::Journal } else { route }) {
@@ -298,7 +306,7 @@ impl Committer {
         let mut has_fallen_back = false;
         loop {
             // `fsync` has no EROFS for a file that was written; what is lost is an I/O error.
-            self.pool.check_writable().map_err(|error| Error::io(error.to_string()))?;
+            self.writability.check().map_err(|error| Error::io(error.to_string()))?;
             let checkpoint = match self.cut(log, route)? {
                 Cut::Nothing => return Ok(()),
                 Cut::Changes(record) => {

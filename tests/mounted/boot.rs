@@ -157,7 +157,7 @@ fn unsynced_writes_become_durable_by_themselves() {
     sandbox(|| {
         let pool = Pool::small();
         let (pid, samples) = (pool.pid(), write_without_syncing(&pool));
-        // The daemon commits every 5 s. Any question to it meanwhile might prompt a commit.
+        // The daemon commits within 5 s. Any question to it meanwhile might prompt a commit.
         thread::sleep(Duration::from_secs(8));
         pool.kill(pid);
         pool.mount();

@@ -16,7 +16,7 @@ fn a_read_only_mount_writes_nothing_even_after_a_crash() {
     sandbox(|| {
         let pool = Pool::small();
         let mut samples = Sample::assortment(pool.path("samples"), 20);
-        // Damage tempts the daemon to heal, and a fresh fsync leaves it a journal to replay.
+        // Damage tempts the daemon to repair it, and a fresh fsync leaves it a journal to replay.
         rot(&pool.locate(&samples[6].path)[0]);
         samples.push(Sample::write(pool.path("journalled"), 10 * KIB));
         pool.crash();
@@ -189,7 +189,7 @@ fn a_rebuild_shows_in_the_status_and_resumes_after_a_crash() {
 }
 
 #[test]
-fn damage_is_healed_and_its_count_outlasts_a_restart() {
+fn damage_is_repaired_and_its_count_outlasts_a_restart() {
     sandbox(|| {
         let pool = Pool::small();
         let sample = Sample::write(pool.path("file"), 10 * MIB);

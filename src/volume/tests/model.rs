@@ -115,7 +115,7 @@ impl Model {
         let mode = if rng.u8(..4) == 0 { libc::S_IFDIR | 0o755 } else { libc::S_IFREG | 0o644 };
         let made = volume.fs.names.make(name.0, Some(name.1), &NewFile { mode, ..NewFile::default() });
         if let Some(Found { ino, .. }) = expect(made, self.names.contains_key(&name).then_some(libc::EEXIST))? {
-            // Some stay held, so that their removal leaves an orphan for a crash to find.
+            // Some stay in use, so that their removal leaves an orphan for a crash to find.
             volume.fs.forget(ino, u64::from(rng.u8(..4) > 0));
             self.names.insert(name, ino);
             self.nodes.insert(ino, Node { mode, ..Node::default() });

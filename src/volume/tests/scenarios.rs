@@ -279,7 +279,7 @@ fn a_full_pool_that_loses_metadata_mirrors_can_still_be_emptied() {
     let mirrors: Vec<_> = volume.pool.members.membership().mirrors.iter().map(|disk| disk.0 as usize).collect();
     set_absent(&machine, &mirrors[..3]);
     let volume = open(&machine, false).unwrap();
-    assert_eq!(put(&volume, Ino::ROOT, b"more", &pattern(0, 4 << 20)).unwrap_err().kind().errno(), libc::ENOSPC);
+    assert!(super::fill(&volume, b"more") < 4 << 20);
     (0..files / 2)
         .for_each(|number| volume.fs.names.remove(Ino::ROOT, &name(number), crate::fs::Removal::Unlink).unwrap());
     put(&volume, Ino::ROOT, b"again", &pattern(0, 4 << 20)).and_then(|_| volume.close()).unwrap();
