@@ -188,12 +188,6 @@ impl DomainFlag {
             None => Ok(domains),
         }
     }
-
-    /// Whether commas or a glob were used, so that a space after the list may well be meant to end it.
-    fn is_a_list(&self) -> bool {
-        let value = self.value.as_bytes().trim_ascii_end();
-        value.iter().any(|byte| b",*?[".contains(byte)) && !value.ends_with(b",")
-    }
 }
 
 impl Disks {
@@ -207,14 +201,15 @@ impl Disks {
         let named: Vec<_> = flags.iter().flatten().flat_map(|domain| domain.paths.clone()).collect();
 
         // Where one flag is followed by its directories and another follows, all are written that way.
+        // Otherwise the words after the last flag are the command's ordinary arguments.
         let mut all_but_last = flags.iter().flatten().rev().skip(1);
         let uses_spaces = all_but_last.any(|domain| !domain.followers.is_empty());
         let mut warnings = Vec::new();
         let mut members = Vec::new();
-        for (flag, domains) in self.domains.iter().zip(flags) {
+        for domains in flags {
             for Domain { name, mut paths, followers, .. } in domains {
                 let is_plain_list = followers.iter().any(|path| named.contains(path));
-                if followers.is_empty() || is_plain_list || (flag.is_a_list() && !uses_spaces) {
+                if followers.is_empty() || is_plain_list || !uses_spaces {
                     plain.extend(followers);
                 } else {
                     warnings.push(format!(

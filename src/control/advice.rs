@@ -47,7 +47,7 @@ pub(super) fn for_report(report: &Report, mountpoint: &str) -> Vec<String> {
     let mut advice = Vec::new();
     if let Some(apart) = paths_of(report, |disk| disk.written_apart) {
         advice.push(format!(
-            "The pool is split: the mounted disks and {apart} were written apart, and each side has changes that the other lacks. Unmount, mount each side alone with -o ro, and copy what you want to one of them. Only then empty the other's directories and replace them."
+            "The pool is split: the mounted disks and {apart} were written apart, and each side has changes that the other lacks. Mount the side to keep writable, and the other elsewhere with -o ro, naming only that side's disks each time. Copy across what you want. Only then unmount the other side, empty its directories and replace them."
         ));
     }
     if let Some(failed) = &report.failed_writebacks {
@@ -62,7 +62,8 @@ pub(super) fn for_report(report: &Report, mountpoint: &str) -> Vec<String> {
         return advice;
     }
     if report.read_only {
-        if report.state != Health::Healthy {
+        let is_split = report.disks.iter().any(|disk| disk.written_apart);
+        if report.state != Health::Healthy && !is_split {
             advice.push("Mount without -o ro to repair the pool; unmount it first.".into());
         }
         return advice;

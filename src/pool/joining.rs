@@ -216,8 +216,14 @@ impl Joining {
             .keys()
             .map(|kind| kind.width as usize)
             .fold(settings.shape.layout.width, usize::max);
+        let sound =
+            after.staying().filter(|member| self.members.condition(member.id) == Some(Condition::Online)).count();
         if left < width {
-            let remedy = if settings.shape.layout.width <= left {
+            let is_reshaping = settings.shape.layout.width <= left;
+            let remedy = if is_reshaping && !self.can_write_whole(&before, &settings.shape.layout) {
+                "the reshape cannot finish without every disk of its stripes, so `replace` those that are lost"
+                    .to_owned()
+            } else if is_reshaping {
                 "wait until the reshape has finished".to_owned()
             } else if let Some(layout) = self.layout_that_frees(&before, &after, stored) {
                 format!(
@@ -225,15 +231,15 @@ impl Joining {
                     outlook::flags(&layout),
                     count(layout.tolerance, "lost disk")
                 )
-            } else {
+            } else if sound + 1 >= width {
                 "`replace` the disk, or `add` another first".to_owned()
+            } else {
+                "`replace` the disk".to_owned()
             };
             return Err(Error::refused(format!(
                 "a stripe needs {width} disks to keep its tolerance and only {left} would be left; {remedy}"
             )));
         }
-        let sound =
-            after.staying().filter(|member| self.members.condition(member.id) == Some(Condition::Online)).count();
         if sound < width {
             return Err(Error::refused(format!(
                 "a stripe needs {width} disks and only {} online would be left; repair the others first",
@@ -279,7 +285,16 @@ impl Joining {
             stored <= self.capacity.capacity_for(membership, &layout, self.contents.settings().placement)
         };
         let would_do = layout.width <= sound && survivable(after) >= survivable(before) && fits(before) && fits(after);
-        would_do.then_some(layout)
+        (would_do && self.can_write_whole(before, &layout)).then_some(layout)
+    }
+
+    /// Whether new stripes would lack no shard. Fixed placement does not go around a lost disk.
+    fn can_write_whole(&self, membership: &Membership, layout: &Layout) -> bool {
+        let is_online = |id: DiskId| self.members.condition(id) == Some(Condition::Online);
+        match self.contents.settings().placement {
+            Placement::Fixed => membership.fixed_map(layout.width).into_iter().all(is_online),
+            Placement::Spread => membership.staying().filter(|member| is_online(member.id)).count() >= layout.width,
+        }
     }
 
     /// Drops the leaving disks that hold nothing any more. Once an epoch has recorded that, the

@@ -189,7 +189,7 @@ impl Survey {
             let list =
                 |disks: Vec<&Labelled>| disks.iter().map(|disk| shown(&disk.queue.path)).collect::<Vec<_>>().join(", ");
             return Err(Error::refused(format!(
-                "these disks were written apart and cannot be merged: [{}] and [{}]. Nothing was changed. Mount each set alone with -o ro, keep one, and replace the other's disks",
+                "these disks were written apart and cannot be merged: [{}] and [{}]. Nothing was changed. Mount the set to keep writable, and the other elsewhere with -o ro. Copy across what you want; only then empty the other's directories and replace them",
                 list(ours),
                 list(theirs)
             )));
