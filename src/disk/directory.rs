@@ -244,6 +244,14 @@ impl Disk for Directory {
         self.space_id.assign(id);
     }
 
+    /// ext4 still answers `stat` after it has shut down, but opens no file.
+    fn check_readable(&self, name: &str) -> io::Result<()> {
+        if self.is_local() {
+            File::open(self.root.join(name))?;
+        }
+        Ok(())
+    }
+
     /// A local filesystem that has shut down or turned read-only still answers `stat`, but not this.
     fn check_writable(&self, name: &str) -> io::Result<()> {
         if self.is_local() {

@@ -120,6 +120,11 @@ pub(crate) trait Disk: Send + Sync {
     /// Sets [`Space::device`] from now on, where the pool has found out more than the disk can tell.
     fn assign_space_id(&self, _id: u64) {}
 
+    /// Fails if a file could not be read now, as far as that shows without waking the disk.
+    fn check_readable(&self, _name: &str) -> io::Result<()> {
+        Ok(())
+    }
+
     /// Fails if a file could not be written now, as far as that shows without waking the disk.
     fn check_writable(&self, _name: &str) -> io::Result<()> {
         Ok(())

@@ -108,6 +108,10 @@ impl Disk for Witness<'_> {
         self.disk.assign_space_id(id);
     }
 
+    fn check_readable(&self, name: &str) -> io::Result<()> {
+        self.note(format_args!("opening {name}"), self.disk.check_readable(name))
+    }
+
     fn check_writable(&self, name: &str) -> io::Result<()> {
         self.note(format_args!("opening {name} for writing"), self.disk.check_writable(name))
     }

@@ -165,6 +165,9 @@ impl Examiner {
             Found::read(disk)?;
         }
         if !self.may_write() {
+            if disk.check_readable(&marker).tolerate("opening a marker").is_none() {
+                Found::read(disk)?;
+            }
             return Ok(());
         }
         if queue.condition().writable()

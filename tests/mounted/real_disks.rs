@@ -141,3 +141,19 @@ fn the_halves_of_a_pool_split_only_when_both_are_changed_and_status_says_so() {
         assert!(!pool.command("status").run().text().contains("batchfs replace"));
     });
 }
+
+#[test]
+fn as_root_a_dead_ext4_disk_under_an_idle_read_only_pool_is_let_go() {
+    sandbox(|| {
+        let volumes = volumes(3, &["ext4"], 64);
+        let pool = pool_on(&volumes);
+        let sample = Sample::write(pool.path("file"), 4 * MIB);
+        pool.unmount();
+        pool.mount_with("ro");
+        sample.verify();
+        volumes[1].shut_down();
+        within(30, || holds(pool.disk_status(&pool.disks[1])["state"] == "failed", pool.status()));
+        volumes[1].unmount();
+        sample.verify();
+    });
+}
