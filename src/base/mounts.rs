@@ -11,10 +11,14 @@ use std::path::{Path, PathBuf};
 /// One line of `mountinfo`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Entry {
-    id: u64,
+    pub id: u64,
+    parent: u64,
     /// The number of the superblock. Files on btrfs and overlayfs report other numbers.
     pub device: u64,
+    /// The directory of the filesystem that shows at `point`.
+    pub root: PathBuf,
     pub point: PathBuf,
+    pub read_only: bool,
     pub filesystem: String,
     pub source: String,
     /// Those of the superblock, still escaped.
@@ -38,17 +42,48 @@ fn unescape(mut field: &[u8]) -> OsString {
 impl Entry {
     pub(crate) fn parse(line: &[u8]) -> Option<Self> {
         let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-        let [id, _, device, _, point, .., b"-", filesystem, source, options] = fields[..] else { return None };
+        let [id, parent, device, root, point, flags, .., b"-", filesystem, source, options] = fields[..] else {
+            return None;
+        };
+        let says_read_only = |list: &[u8]| list.split(|&byte| byte == b',').any(|option| option == b"ro");
         let text = |field| unescape(field).to_string_lossy().into_owned();
         let (major, minor) = str::from_utf8(device).ok()?.split_once(':')?;
         Some(Self {
             id: text(id).parse().ok()?,
+            parent: text(parent).parse().ok()?,
             device: libc::makedev(major.parse().ok()?, minor.parse().ok()?),
+            root: unescape(root).into(),
             point: unescape(point).into(),
+            read_only: says_read_only(flags) || says_read_only(options),
             filesystem: text(filesystem),
             source: text(source),
             options: options.to_vec(),
         })
+    }
+
+    fn parent_in<'a>(&self, table: &'a [Self]) -> Option<&'a Self> {
+        table.iter().find(|other| other.id == self.parent && other.id != self.id)
+    }
+
+    /// The mount that keeps this one's path from leading to it: one on top of it, or on a directory above.
+    pub(crate) fn cover_in<'a>(&self, table: &'a [Self]) -> Option<&'a Self> {
+        // A walk starts beneath whatever is mounted on top of the root.
+        let others = || table.iter().filter(|other| other.point != Path::new("/"));
+        let on_top = others().find(|other| other.parent == self.id && other.point == self.point);
+        let above = |mount: &Self| {
+            let mut siblings = others().filter(|other| other.parent == mount.parent && other.point != mount.point);
+            siblings.find(|other| mount.point.starts_with(&other.point))
+        };
+        // A table that was read while mounts moved may hold a circle.
+        let mut line = std::iter::successors(Some(self), |mount| mount.parent_in(table)).take(table.len());
+        on_top.or_else(|| line.find_map(above))
+    }
+
+    /// Whether it shows the very directory that it is mounted on, as is done to set its propagation.
+    pub(crate) fn is_bound_onto_itself(&self, table: &[Self]) -> bool {
+        let Some(parent) = self.parent_in(table) else { return false };
+        let beneath = self.point.strip_prefix(&parent.point).map(|rest| parent.root.join(rest));
+        parent.device == self.device && beneath.is_ok_and(|beneath| beneath == self.root)
     }
 
     /// The value of an option of the form `NAME=VALUE`.
@@ -72,15 +107,31 @@ pub(crate) fn holding(path: &Path) -> Option<Entry> {
     all().into_iter().find(|entry| entry.id == id)
 }
 
+pub(crate) const FSTAB: &str = "/etc/fstab";
+
+pub(crate) struct FstabLine {
+    pub source: PathBuf,
+    pub point: PathBuf,
+    pub options: OsString,
+}
+
+pub(crate) fn read_fstab(path: &Path) -> Vec<FstabLine> {
+    let parse = |line: &[u8]| {
+        let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
+        let (source, point, options) = (fields.next()?, fields.next()?, fields.nth(1).unwrap_or_default());
+        (!source.starts_with(b"#")).then(|| FstabLine {
+            source: unescape(source).into(),
+            point: unescape(point).into(),
+            options: unescape(options),
+        })
+    };
+    let table = fs::read(path).tolerate("reading fstab").unwrap_or_default();
+    table.split(|&byte| byte == b'\n').filter_map(parse).collect()
+}
+
 /// Where `/etc/fstab` says that something is to be mounted.
 pub(crate) fn points_in_fstab() -> Vec<PathBuf> {
-    let point = |line: &[u8]| {
-        let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
-        let (source, point) = (fields.next()?, fields.next()?);
-        (!source.starts_with(b"#")).then(|| unescape(point).into())
-    };
-    let table = fs::read("/etc/fstab").tolerate("reading /etc/fstab").unwrap_or_default();
-    table.split(|&byte| byte == b'\n').filter_map(point).collect()
+    read_fstab(Path::new(FSTAB)).into_iter().map(|line| line.point).collect()
 }
 
 #[cfg(test)]

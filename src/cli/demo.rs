@@ -30,12 +30,10 @@ struct Demo {
 
 impl Drop for Demo {
     fn drop(&mut self) {
-        if table::at(&self.mountpoint).is_none() {
-            return;
-        }
+        let Some(mount) = table::at(&self.mountpoint) else { return };
         let unmounted = super::unmount::discarding(&self.mountpoint).tolerate("unmounting the demo");
         if unmounted.is_none() {
-            fuse::unmount(&self.mountpoint, true).tolerate("detaching the demo");
+            fuse::unmount(&mount, fuse::IfBusy::Detach).tolerate("detaching the demo");
         }
     }
 }

@@ -1,7 +1,8 @@
 //! `mount.batchfs`, which `mount -t batchfs` and fstab call. It follows mount(8), "External helpers".
 
-use super::mounted::{pool_at, remount, require_same_pool};
+use super::mounted::{pool_at, remount, require_as_asked};
 use super::output::say;
+use super::withheld;
 use crate::base::error::{Error, Result, Tolerate};
 use crate::base::text::{printable, shown};
 use crate::daemon::child::{self, Verdict};
@@ -78,8 +79,11 @@ pub(super) fn run() -> ExitCode {
         }
     };
     let unknown = if args.sloppy { Unknown::PassOver } else { Unknown::Refuse };
-    let parsed =
-        Options::parse(&args.options, unknown).and_then(|options| Ok((Source::of_list(&args.source)?, options)));
+    // They come first, so that `nosuid` and `nodev` win.
+    let mut lists =
+        if child::is_child() { withheld::options(&args.source, &args.mountpoint, &args.options) } else { Vec::new() };
+    lists.extend_from_slice(&args.options);
+    let parsed = Options::parse(&lists, unknown).and_then(|options| Ok((Source::of_list(&args.source)?, options)));
     let (source, mut options) = match parsed {
         Ok(parsed) => parsed,
         Err(error) => return failure(&error, EXIT_USAGE_OR_PERMISSION),
@@ -118,7 +122,7 @@ fn run_in_child(args: &Args, source: Source, options: &Options) -> ExitCode {
     let outcome = match entered.and_then(|()| pool_at(&args.mountpoint)) {
         Ok(Some(mount)) if options.is_remount() => remount(&mount, &args.source, &args.options, &source, options),
         // `mount -a` cannot tell that it is mounted, since the kernel's table shows another source.
-        Ok(Some(mount)) => require_same_pool(&mount, &args.source, &source, options.disk_timeout()),
+        Ok(Some(mount)) => require_as_asked(&mount, &args.source, &source, options),
         Ok(None) if options.is_remount() => {
             Err(Error::refused(format!("no running pool is mounted on {}; mount it first", shown(&args.mountpoint))))
         }

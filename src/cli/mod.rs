@@ -19,6 +19,7 @@ mod status;
 mod svg;
 mod top;
 mod unmount;
+mod withheld;
 
 use crate::daemon::logging;
 use clap::{CommandFactory, Parser};

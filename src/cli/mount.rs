@@ -1,6 +1,7 @@
 //! `batchfs mount`.
 
 use super::exit::Outcome;
+use crate::base::expand;
 use crate::daemon::child::{self, Verdict};
 use crate::daemon::life::{self, Mode};
 use crate::daemon::options::{self, Options, Unknown};
@@ -31,11 +32,12 @@ pub(super) fn run(args: Args) -> Outcome {
         return Err("to change the flags of a mounted pool, run: mount -o remount,FLAGS MOUNTPOINT".into());
     }
     let source = Source::of_paths(&args.directories)?;
+    let mountpoint = expand::home(&args.mountpoint);
     if args.foreground {
-        return Ok(life::run(source, &args.mountpoint, &options, Mode::Foreground));
+        return Ok(life::run(source, &mountpoint, &options, Mode::Foreground));
     }
     if child::is_child() {
-        return Ok(life::run(source, &args.mountpoint, &options, Mode::Background));
+        return Ok(life::run(source, &mountpoint, &options, Mode::Background));
     }
     Ok(if child::spawn()? == Verdict::Done { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -16,18 +16,21 @@ use std::time::Duration;
 
 /// The running pool at a mountpoint. Any other filesystem there is an error.
 pub(super) fn pool_at(mountpoint: &Path) -> Result<Option<table::Mount>> {
-    let pool = table::at(mountpoint);
-    let point = match &pool {
-        Some(mount) => Some(mount.point.clone()),
-        None => mountpoint.canonicalize().ok(),
-    };
-    let topmost = point.and_then(|point| mounts::holding(&point).filter(|entry| entry.point == point));
-    // An automount point is there to be mounted on.
-    if let Some(other) = topmost.filter(|entry| !["fuse.batchfs", "autofs"].contains(&entry.filesystem.as_str())) {
+    let pool = table::uncovered_at(mountpoint);
+    if pool.is_none()
+        && let Some(other) = filesystem_at(mountpoint)
+    {
         let (source, filesystem) = (printable(other.source.as_bytes()), &other.filesystem);
         return Err(occupied(&format!("{source} ({filesystem})"), &other.point));
     }
     Ok(pool.filter(|mount| !Client::connect(mount).is_err_and(|error| is_dead(&error))))
+}
+
+/// An automount point, or a directory that is bound onto itself, is there to be mounted on.
+fn filesystem_at(mountpoint: &Path) -> Option<mounts::Entry> {
+    let point = mountpoint.canonicalize().ok()?;
+    let entry = mounts::holding(&point).filter(|entry| entry.point == point)?;
+    (entry.filesystem != "autofs" && !entry.is_bound_onto_itself(&mounts::all())).then_some(entry)
 }
 
 fn occupied(by: &str, mountpoint: &Path) -> Error {
@@ -35,13 +38,24 @@ fn occupied(by: &str, mountpoint: &Path) -> Error {
     Error::new(Kind::Busy, format!("{by} is already mounted on {point}; unmount it first, or mount the pool elsewhere"))
 }
 
+/// Succeeds only if the mount is the whole of the pool that was named, in the mode that was asked for.
+pub(super) fn require_as_asked(mount: &table::Mount, typed: &OsStr, source: &Source, options: &Options) -> Result<()> {
+    require_same_pool(mount, typed, source, options.disk_timeout())?;
+    if mount.root != Path::new("/") {
+        return Err(occupied(&format!("the pool's directory {}", shown(&mount.root)), &mount.point));
+    }
+    if mount.read_only != options.pool().read_only {
+        let (point, mode) = (shown(&mount.point), if mount.read_only { "read-only" } else { "writable" });
+        return Err(Error::new(
+            Kind::Busy,
+            format!("the pool is already mounted on {point}, but {mode}; unmount it first"),
+        ));
+    }
+    Ok(())
+}
+
 /// Fails with EBUSY if the directories are another pool's, and otherwise if there is no telling.
-pub(super) fn require_same_pool(
-    mount: &table::Mount,
-    typed: &OsStr,
-    source: &Source,
-    patience: Duration,
-) -> Result<()> {
+fn require_same_pool(mount: &table::Mount, typed: &OsStr, source: &Source, patience: Duration) -> Result<()> {
     if typed == mount.source.as_str() {
         return Ok(());
     }
@@ -82,7 +96,13 @@ pub(super) fn remount(
     let mut client = Client::connect(mount)?;
     let mut order = |order| client.ask(&Request::Order(order)).map(drop);
     let cannot = |error: Error| error.during(format!("cannot remount {}", shown(&mount.point)));
-    order(Order::CheckRemount(lists.to_vec())).map_err(cannot)?;
+    match order(Order::CheckRemount(lists.to_vec())) {
+        // It hung up, and is still there.
+        Err(error) if is_dead(&error) && Client::connect(mount).is_ok() => {
+            return Err(cannot(Error::refused("its daemon is of an earlier release; unmount it, and mount it again")));
+        }
+        checked => checked.map_err(cannot)?,
+    }
     if options.pool().read_only {
         order(Order::Store).map_err(|error| cannot(error.during("its latest changes cannot be stored")))?;
     }

@@ -7,7 +7,7 @@ use crate::control::client::{Client, is_dead};
 use crate::control::find::find_mount;
 use crate::control::message::{Request, Response};
 use crate::control::order::Order;
-use crate::fuse::{self, table};
+use crate::fuse::{self, IfBusy, table};
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -42,11 +42,12 @@ pub(super) fn discarding(mountpoint: &Path) -> Result<()> {
 
 fn unmount(mountpoint: &Path, unstored: Unstored) -> Result<()> {
     let mount = find_mount(mountpoint)?;
+    mount.require_uncovered()?;
     let mut client = match listen_for_exit(&mount) {
         Ok(client) => client,
         Err(error) if is_dead(&error) => {
             log::warn!("the daemon had died; the pool recovers at its next mount");
-            return fuse::unmount(&mount.point, true);
+            return fuse::unmount(&mount, IfBusy::Detach);
         }
         Err(error) => return Err(error),
     };
@@ -54,13 +55,25 @@ fn unmount(mountpoint: &Path, unstored: Unstored) -> Result<()> {
     if unstored == Unstored::Keep {
         store(&mount).map_err(|cause| stays_mounted(&mount.point, &cause))?;
     }
-    fuse::unmount(&mount.point, false)?;
+    fuse::unmount(&mount, IfBusy::Fail)?;
     let bound_here = table::all().iter().any(|other| other.source == mount.source);
     if bound_here || !client.speaks_within(NOTICE_WAIT) {
         log::warn!("the pool is still mounted by a bind mount or in another namespace, so its daemon goes on");
-        return if unstored == Unstored::Keep { store(&mount) } else { Ok(()) };
+        return match (store(&mount), unstored) {
+            (Err(cause), Unstored::Discard) => warn_of_kept_changes(&mount, &cause),
+            (stored, _) => stored,
+        };
     }
     await_exit(&mut client, &mount, unstored)
+}
+
+/// The changes may be those of whoever uses the other mount, so `--force` does not reach them.
+fn warn_of_kept_changes(mount: &table::Mount, cause: &Error) -> Result<()> {
+    let pid = Client::connect(mount)?.status()?.pid;
+    log::warn!(
+        "nothing was discarded: the daemon keeps the disks, and the changes that it cannot store ({cause}). To discard them, unmount the other mount with --force too, or run: kill {pid}"
+    );
+    Ok(())
 }
 
 fn listen_for_exit(mount: &table::Mount) -> Result<Client> {

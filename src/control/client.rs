@@ -7,7 +7,7 @@ use crate::base::error::{Error, Kind, Result, Tolerate};
 use crate::base::sys;
 use crate::base::text::{quoted, shown};
 use crate::fuse::table::{self, Mount};
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, ErrorKind};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
@@ -39,7 +39,8 @@ impl Client {
             return Ok(Self(BufReader::new(stream)));
         }
         // Only its owner's calls reach a FUSE daemon, so only the owner can tell.
-        if sys::user() == mount.owner && sys::statfs(&mount.point).is_ok() && table::all().contains(mount) {
+        let can_tell = sys::user() == mount.owner && mount.cover().is_none();
+        if can_tell && sys::statfs(&mount.point).is_ok() && table::all().contains(mount) {
             return Err(Error::refused(format!(
                 "the daemon of {point} runs in another network namespace; run this command there"
             )));
@@ -82,13 +83,19 @@ impl Client {
     }
 
     pub(crate) fn next_response(&mut self) -> Result<Response> {
-        match receive(&mut self.0).tolerate("reading the daemon's answer") {
-            Some(Response::Refused(cause)) => Err(Error::refused(cause)),
-            Some(response) => Ok(response),
-            None => Err(Error::new(
-                Kind::DaemonGone,
-                "the pool was unmounted, or its daemon died; a job under way resumes at the next mount",
-            )),
+        match receive(&mut self.0) {
+            Ok(Response::Refused(cause)) => Err(Error::refused(cause)),
+            Ok(response) => Ok(response),
+            Err(error) if error.kind() == ErrorKind::InvalidData => Err(Error::io(format!(
+                "the daemon's answer cannot be read ({error}); it may be another release of batchfs"
+            ))),
+            Err(error) => {
+                log::debug!("reading the daemon's answer: {error}");
+                Err(Error::new(
+                    Kind::DaemonGone,
+                    "the pool was unmounted, or its daemon died; a job under way resumes at the next mount",
+                ))
+            }
         }
     }
 
@@ -102,4 +109,48 @@ impl Client {
 
 pub(crate) fn unexpected() -> Error {
     Error::io("the daemon gave an unexpected answer; it may be another release of batchfs")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::io::Write;
+
+    fn answered_with(text: &str) -> Result<Response> {
+        let (ours, mut theirs) = UnixStream::pair().unwrap();
+        theirs.write_all(text.as_bytes()).unwrap();
+        drop(theirs);
+        Client(BufReader::new(ours)).next_response()
+    }
+
+    #[test]
+    fn only_an_answer_that_breaks_off_means_a_dead_daemon() {
+        assert!(is_dead(&answered_with("").unwrap_err()));
+        assert!(is_dead(&answered_with(r#"{"Status":{"pid"#).unwrap_err()));
+        assert!(!is_dead(&answered_with("{\"Status\":{}}\n").unwrap_err()));
+        assert!(!is_dead(&answered_with("\"Unheard\"\n").unwrap_err()));
+    }
+
+    #[test]
+    fn a_ticket_of_the_first_release_goes_back_as_it_came() {
+        let answer = answered_with(r#"{"Started":{"ticket":{"Mend":3},"warning":null}}"#).unwrap();
+        let Response::Started { ticket, .. } = answer else { panic!("no ticket") };
+        assert_eq!(serde_json::to_string(&Request::Poll(ticket)).unwrap(), r#"{"Poll":{"Mend":3}}"#);
+    }
+
+    #[test]
+    fn the_status_of_the_first_release_is_understood() {
+        let answer = r#"{"Status":{"pid":7,"mountpoint":"/mnt","pool":"1b","state":"healthy","read_only":false,
+            "tolerance":1,"full_tolerance":1,"domain_tolerance":null,"has_losses":false,"commit_failure":null,
+            "code":"groups:1x2","mds":0,"placement":"spread","block_size":1048576,
+            "space":{"total":9,"used":4,"free":5,"inodes":2},
+            "layouts":[{"code":"groups:1x2","mds":0,"tolerance":1,"bytes":4,"current":true}],
+            "disks":[{"id":0,"path":"/d","state":"online","domain":null,"metadata":true,"leaving":false,
+                "errors":{"read":0,"write":0,"checksum":0,"timeout":0},"bytes":2,"missing_shards":0,"queue":0,
+                "latency_ms":0.5,"reads":0,"read_bytes":0,"written_bytes":2}],
+            "reads":{"direct":0,"repair_group":0,"shared":0,"decoded":0,"hedged":0},
+            "jobs":[{"name":"scrub","done_bytes":1,"total_bytes":4,"seconds_left":null}],"advice":[]}}"#;
+        let Response::Status(status) = answered_with(&answer.replace('\n', "")).unwrap() else { panic!("no status") };
+        assert_eq!((status.report.space.free, status.report.disks[0].written_apart), (5, false));
+    }
 }

@@ -2,7 +2,8 @@
 //!
 //! The socket is named by the mount's source, which holds a random part and is bound before the
 //! mount appears, so nobody can pose as it. Each side checks who the other is with the kernel.
-//! The messages are private to one release; only the commands' output is kept for good.
+//! A daemon outlives an upgrade, so the commands must understand the answers of earlier releases.
+//! A daemon hangs up on a request that it does not know.
 
 mod advice;
 mod changes;

@@ -9,6 +9,7 @@ use crate::base::error::{Result, Tolerate};
 use crate::base::sys;
 use crate::base::text::shown;
 use crate::fs::Ino;
+use crate::fuse::Flags;
 use crate::pool::PoolId;
 use crate::volume::Volume;
 use log::Level;
@@ -25,6 +26,7 @@ const STRANGER_NOTE_INTERVAL: Duration = Duration::from_secs(60);
 pub(crate) struct Server {
     volume: Arc<Volume>,
     mountpoint: PathBuf,
+    flags: Arc<Flags>,
     source: String,
     awaiting_exit: Mutex<Vec<UnixStream>>,
     orders: Orders,
@@ -36,12 +38,13 @@ pub(crate) fn source_prefix(pool: PoolId) -> String {
 }
 
 impl Server {
-    pub(crate) fn start(volume: &Arc<Volume>, mountpoint: &Path) -> Result<Arc<Self>> {
+    pub(crate) fn start(volume: &Arc<Volume>, mountpoint: &Path, flags: &Arc<Flags>) -> Result<Arc<Self>> {
         let source = format!("{}{:08x}", source_prefix(volume.pool.id), fastrand::u32(..));
         let listener = UnixListener::bind_addr(&address(&source)?)?;
         let server = Arc::new(Self {
             volume: Arc::clone(volume),
             mountpoint: mountpoint.to_owned(),
+            flags: Arc::clone(flags),
             source,
             awaiting_exit: Mutex::default(),
             orders: Default::default(),
@@ -119,12 +122,14 @@ impl Server {
     }
 
     pub(crate) fn status(&self) -> Status {
-        let (report, mountpoint) = (self.volume.report(), shown(&self.mountpoint));
+        let (mut report, mountpoint) = (self.volume.report(), shown(&self.mountpoint));
         let advice = if self.volume.pool.tenancy.is_fenced() {
             advice::after_takeover(&mountpoint)
         } else {
             advice::for_report(&report, &mountpoint)
         };
+        // After the advice, since a pool that was only remounted read-only still takes every command.
+        report.read_only |= self.flags.is_read_only();
         Status { pid: std::process::id(), advice, mountpoint, report }
     }
 

@@ -15,7 +15,7 @@ use crate::base::sys;
 use crate::base::text::shown;
 use crate::control::message::Response;
 use crate::control::server::Server;
-use crate::fuse::{self, table};
+use crate::fuse::{self, IfBusy, table};
 use crate::volume::Volume;
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -103,7 +103,7 @@ fn start_serving(volume: &Arc<Volume>, mountpoint: &Path, options: &Options) -> 
     let (sender, events) = unbounded();
     forward_signals(sender.clone())?;
     std::env::set_current_dir("/")?;
-    let server = Server::start(volume, mountpoint)?;
+    let server = Server::start(volume, mountpoint, &fuse_options.flags)?;
     let controls = Arc::new(Controls::new(volume, sender.clone(), options, &fuse_options.flags));
     let obeying = Arc::clone(&controls);
     server.direct_orders_to(move |order| obeying.obey(order));
@@ -235,16 +235,15 @@ impl Daemon {
 
     /// Unmounts even if files are open, after the kernel has handed over its dirty pages.
     fn detach(&self) {
-        if table::at(&self.mountpoint).is_none_or(|mount| mount.source != self.server.source()) {
-            return;
-        }
-        let mountpoint = self.mountpoint.clone();
+        let is_ours = |mount: &table::Mount| mount.source == self.server.source();
+        let Some(mount) = table::at(&self.mountpoint).filter(is_ours) else { return };
         let done = self.unmounter.run(move || {
-            if fuse::unmount(&mountpoint, false).is_ok() {
+            mount.require_uncovered().map_err(|error| error.during("stopping without an unmount"))?;
+            if fuse::unmount(&mount, IfBusy::Fail).is_ok() {
                 return Ok(());
             }
-            let written_back = File::open(&mountpoint).and_then(|root| sys::sync_filesystem(&root));
-            fuse::unmount(&mountpoint, true)?;
+            let written_back = File::open(&mount.point).and_then(|root| sys::sync_filesystem(&root));
+            fuse::unmount(&mount, IfBusy::Detach)?;
             written_back.map_err(|error| Error::from(error).during("detached, but mapped files were not written back"))
         });
         if let Ok(Err(error)) = done.recv_timeout(Duration::from_secs(60)) {

@@ -3,16 +3,16 @@
 use crate::base::error::{Error, Kind, Result};
 use crate::base::text::shown;
 use crate::control::client::{Client, is_dead};
-use crate::fuse::{self, table};
+use crate::fuse::{self, IfBusy, table};
 use crate::pool;
 use std::path::{Path, PathBuf};
 
 /// The real path of a mountpoint that is free. What a dead daemon left there is cleared away.
 pub(super) fn prepare(mountpoint: &Path) -> Result<PathBuf> {
-    if let Some(mount) = table::at(mountpoint) {
+    if let Some(mount) = table::uncovered_at(mountpoint) {
         match Client::connect(&mount) {
             Err(error) if is_dead(&error) && std::fs::read_dir(&mount.point).is_err() => {
-                fuse::unmount(&mount.point, true)?
+                fuse::unmount(&mount, IfBusy::Detach)?
             }
             _ => {
                 return Err(Error::new(

@@ -1,7 +1,7 @@
 //! Waiting for a pool's disks, and opening the filesystem on them.
 
 use super::options::Options;
-use super::source::{Patience, Source};
+use super::source::{Candidate, Origin, Patience, Source};
 use crate::base::error::{Error, Kind, Result, Tolerate};
 use crate::base::sys;
 use crate::base::text::{count, shown};
@@ -9,7 +9,7 @@ use crate::control::client::{Client, is_dead};
 use crate::control::message::Request;
 use crate::control::order::Order;
 use crate::control::server::source_prefix;
-use crate::disk::DiskSet;
+use crate::disk::{Condition, DiskSet};
 use crate::fuse::table;
 use crate::pool::{self, Pool, PoolId, paths};
 use crate::volume::Volume;
@@ -33,6 +33,29 @@ struct Gathered {
     id: PoolId,
 }
 
+/// Inserts the candidates, and returns where those that answer are. A glob may match one directory
+/// under several names, through links or bind mounts, and then the most direct name is kept.
+fn insert_once_each(disk_set: &Arc<DiskSet>, candidates: &[Candidate]) -> Vec<paths::Place> {
+    let directories: Vec<_> = candidates.iter().map(|candidate| candidate.path.clone()).collect();
+    let queues = disk_set.insert_directories(&directories);
+    let mut found = Vec::new();
+    for ((place, queue), candidate) in paths::resolve(&queues).into_iter().zip(&queues).zip(candidates) {
+        if let Some(place) = place.tolerate("finding where a directory is") {
+            found.push((place, queue, candidate.origin));
+        }
+    }
+    found.sort_by_key(|(place, _, origin)| (*origin == Origin::Matched, place.given != place.real));
+    let mut places: Vec<paths::Place> = Vec::new();
+    for (place, queue, origin) in found {
+        if origin == Origin::Matched && places.iter().any(|kept| kept.is_same_directory(&place)) {
+            disk_set.eject(queue);
+        } else {
+            places.push(place);
+        }
+    }
+    places
+}
+
 /// The directories as disks, once all members are among them or the time for late ones is up.
 fn gather(source: &Source, mountpoint: Option<&Path>, options: &Options) -> Result<Gathered> {
     let wait = options.wait();
@@ -43,10 +66,9 @@ fn gather(source: &Source, mountpoint: Option<&Path>, options: &Options) -> Resu
     let mut told = false;
     loop {
         let listing = source.list(patience, &avoided);
-        let directories: Vec<_> = listing.candidates.into_iter().map(|candidate| candidate.path).collect();
         let disk_set = DiskSet::new(options.disk_timeout())?;
-        let queues = disk_set.insert_directories(&directories);
-        let places: Vec<_> = paths::resolve(&queues).into_iter().flatten().collect();
+        let places = insert_once_each(&disk_set, &listing.candidates);
+        let queues = disk_set.queues();
         paths::check_apart(&places, mountpoint)?;
         let found = pool::missing_members(&queues).map_err(|error| match listing.unlisted.first() {
             Some(cause) if error.kind() == Kind::NoPool => pool::unreachable(cause),
@@ -81,12 +103,14 @@ pub(crate) fn open(source: &Source, mountpoint: Option<&Path>, options: &Options
     loop {
         let error = match Pool::open(Arc::clone(&disk_set), options.pool()).and_then(|pool| Volume::open(&pool)) {
             Err(error) if pool::is_busy(&error) => error,
+            Err(error) if !options.pool().read_only => return Err(suggest_read_only(error, &disk_set)),
             opened => return opened,
         };
         let serving = |mount: &table::Mount| {
             mount.source.starts_with(&source_prefix(id)) && !Client::connect(mount).is_err_and(|error| is_dead(&error))
         };
         if let Some(mount) = table::all().into_iter().find(serving) {
+            mount.require_uncovered()?;
             return Err(Error::new(
                 Kind::Busy,
                 format!("the pool is already mounted on {}; unmount it first", shown(&mount.point)),
@@ -105,6 +129,14 @@ pub(crate) fn open(source: &Source, mountpoint: Option<&Path>, options: &Options
         }
         std::thread::sleep(Duration::from_millis(fastrand::u64(30..120)));
     }
+}
+
+fn suggest_read_only(error: Error, disk_set: &DiskSet) -> Error {
+    let refuses_writes = disk_set.queues().iter().any(|queue| queue.condition() == Condition::ReadOnly);
+    if !refuses_writes || !matches!(error.kind(), Kind::ReadOnly | Kind::Io) {
+        return error;
+    }
+    Error::new(error.kind(), format!("{error}; make the read-only disks writable, or mount with -o ro"))
 }
 
 /// Why an earlier daemon of the pool cannot leave, if that is so. It has no mount any more, so its

@@ -284,8 +284,13 @@ fn parse_level(text: &str) -> Option<LevelFilter> {
 }
 
 /// Whether mount(8) took the options from the kernel's table, as it does for a mount that fstab lacks.
-fn is_from_kernel_table(lists: &[OsString]) -> bool {
+pub(crate) fn is_from_kernel_table(lists: &[OsString]) -> bool {
     lists.iter().flat_map(|list| split(list.as_bytes())).any(|option| option.starts_with(b"user_id="))
+}
+
+/// Whether an option without a value is in one of the lists.
+pub(crate) fn is_among(name: &str, lists: &[OsString]) -> bool {
+    lists.iter().flat_map(|list| split(list.as_bytes())).any(|option| option == name.as_bytes())
 }
 
 /// Splits at commas, except within double quotes, which is how `mount` passes values that hold one.

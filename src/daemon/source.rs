@@ -41,13 +41,9 @@ struct Item {
 }
 
 impl Item {
-    fn literal(path: &Path) -> Result<Self> {
-        let literal = absolute(path)?;
-        Ok(Self { base: literal.clone(), literal, steps: Vec::new() })
-    }
-
     fn glob(typed: &Path) -> Result<Self> {
-        let mut item = Self::literal(&expand::home(typed))?;
+        let literal = absolute(&expand::home(typed))?;
+        let mut item = Self { base: literal.clone(), literal, steps: Vec::new() };
         // Only what was typed can be a pattern; the home or the current directory may hold a `[` too.
         for component in typed.components() {
             let name = component.as_os_str();
@@ -72,8 +68,15 @@ pub(crate) struct Marker {
     pub disk: DiskId,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Origin {
+    Named,
+    Matched,
+}
+
 pub(crate) struct Candidate {
     pub path: PathBuf,
+    pub origin: Origin,
     pub marker: Result<Option<Marker>>,
 }
 
@@ -143,9 +146,9 @@ impl Source {
         Self { items, workers: Workers::new("glob", THREADS_MAX), under_way: Arc::default() }
     }
 
-    /// Paths that a shell has expanded already.
+    /// The words of a command, each a path or a glob that the shell has left alone.
     pub(crate) fn of_paths(paths: &[PathBuf]) -> Result<Self> {
-        Ok(Self::new(paths.iter().map(|path| Item::literal(path)).collect::<Result<_>>()?))
+        Ok(Self::new(paths.iter().map(|path| Item::glob(path)).collect::<Result<_>>()?))
     }
 
     /// The first field of a line of fstab: paths and globs, separated by colons.
@@ -187,15 +190,21 @@ impl Source {
         let is_absent = |error: &Error| error.kind() == Kind::NotFound;
         let mut listing = Listing::default();
         for (index, item) in self.items.iter().enumerate() {
-            let mut literal = Candidate { path: item.literal.clone(), marker: Err(Error::from(Kind::NotFound)) };
+            let mut literal = Candidate {
+                path: item.literal.clone(),
+                origin: Origin::Named,
+                marker: Err(Error::from(Kind::NotFound)),
+            };
             let (mut matches, mut unlisted) = (Vec::new(), Vec::new());
             for (visit, outcome) in outcomes.iter().filter(|(visit, _)| visit.item == index) {
                 match (visit.purpose, outcome) {
                     (Purpose::Literal, _) => literal.marker = outcome.clone(),
                     (_, Err(error)) if is_absent(error) => {}
-                    (Purpose::Match, _) => {
-                        matches.push(Candidate { path: visit.path.clone(), marker: outcome.clone() })
-                    }
+                    (Purpose::Match, _) => matches.push(Candidate {
+                        path: visit.path.clone(),
+                        origin: Origin::Matched,
+                        marker: outcome.clone(),
+                    }),
                     (Purpose::Listing(_), Ok(_)) => {}
                     (Purpose::Listing(_), Err(error)) => {
                         unlisted.push(error.clone().during(format!("{} cannot be listed", shown(&visit.path))));

@@ -33,6 +33,10 @@ impl Flags {
         MountFlags::from_bits_retain(self.0.load(Ordering::Relaxed) as libc::c_ulong)
     }
 
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.get().contains(MountFlags::RDONLY)
+    }
+
     /// Whether a read moves the access time. The kernel leaves that to a FUSE daemon.
     pub(super) fn notes_access(&self) -> bool {
         !self.get().intersects(MountFlags::NOATIME | MountFlags::RDONLY)

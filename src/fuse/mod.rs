@@ -135,13 +135,23 @@ pub(crate) fn remount(mountpoint: &Path, mut flags: MountFlags) -> Result<()> {
     })
 }
 
-/// With `lazily`, a mount that is in use is detached all the same.
-pub(crate) fn unmount(mountpoint: &Path, lazily: bool) -> Result<()> {
-    let flags = if lazily { UnmountFlags::NOFOLLOW | UnmountFlags::DETACH } else { UnmountFlags::NOFOLLOW };
+/// What an unmount does about a mount that is in use.
+#[derive(Clone, Copy)]
+pub(crate) enum IfBusy {
+    Fail,
+    Detach,
+}
+
+pub(crate) fn unmount(mount: &table::Mount, if_busy: IfBusy) -> Result<()> {
+    mount.require_uncovered()?;
+    let mountpoint = &mount.point;
+    let (flags, switch) = match if_busy {
+        IfBusy::Fail => (UnmountFlags::NOFOLLOW, "-u"),
+        IfBusy::Detach => (UnmountFlags::NOFOLLOW | UnmountFlags::DETACH, "-uz"),
+    };
     let outcome = match rustix::mount::unmount(mountpoint, flags).map_err(io::Error::from) {
         Err(error) if error.raw_os_error() == Some(libc::EPERM) => {
-            let output =
-                fusermount(|command| command.arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(mountpoint))?;
+            let output = fusermount(|command| command.arg(switch).arg("--").arg(mountpoint))?;
             if output.status.success() {
                 Ok(())
             } else {

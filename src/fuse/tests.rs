@@ -88,13 +88,21 @@ struct Mounted {
 
 impl Drop for Mounted {
     fn drop(&mut self) {
-        let _ = super::unmount(&self.mountpoint, true);
+        if let Some(mount) = super::table::at(&self.mountpoint) {
+            let _ = super::unmount(&mount, super::IfBusy::Detach);
+        }
     }
+}
+
+#[derive(PartialEq)]
+enum Sharing {
+    On,
+    Off,
 }
 
 impl Mounted {
     /// `grid:3x3` on 15 disks, holding one file of several segments.
-    fn new(placement: Placement, share: bool) -> Self {
+    fn new(placement: Placement, sharing: Sharing) -> Self {
         super::require_available().unwrap();
         let (scratch, gate) = (tempfile::tempdir().unwrap(), Arc::new(Gate::default()));
         let folder =
@@ -114,9 +122,11 @@ impl Mounted {
             .and_then(|volume| volume.close())
             .unwrap();
         // A read that is held open is overdue, and a hedge for it would take the next reader's group.
-        let volume =
-            Volume::open(&Pool::open(disk_set, Options { share, hedge: false, ..Options::default() }).unwrap())
-                .unwrap();
+        let volume = Volume::open(
+            &Pool::open(disk_set, Options { share: sharing == Sharing::On, hedge: false, ..Options::default() })
+                .unwrap(),
+        )
+        .unwrap();
 
         let mountpoint = folder("mnt".into());
         std::thread::spawn(super::mount(&volume.fs, &mountpoint, "batchfs-test", &super::Options::default()).unwrap());
@@ -168,7 +178,7 @@ impl Mounted {
 
 #[test]
 fn three_reads_of_one_block_reach_three_disjoint_sets_of_disks() {
-    let mounted = Mounted::new(Placement::Spread, false);
+    let mounted = Mounted::new(Placement::Spread, Sharing::Off);
     let reads = mounted.held_reads([4 * BLOCK; 3], |reads| reads >= 7);
     mounted.assert_three_ways(&reads);
     let block =
@@ -185,7 +195,7 @@ fn three_reads_of_one_block_reach_three_disjoint_sets_of_disks() {
 
 #[test]
 fn three_reads_of_different_stripes_on_one_disk_do_so_under_fixed_placement() {
-    let mounted = Mounted::new(Placement::Fixed, false);
+    let mounted = Mounted::new(Placement::Fixed, Sharing::Off);
     let reads = mounted.held_reads([0, 33 * STRIPE, 66 * STRIPE], |reads| reads >= 7);
     mounted.assert_three_ways(&reads);
     let mut by_stripe = BTreeMap::new();
@@ -197,7 +207,7 @@ fn three_reads_of_different_stripes_on_one_disk_do_so_under_fixed_placement() {
 
 #[test]
 fn with_sharing_three_reads_of_one_block_are_one() {
-    let mounted = Mounted::new(Placement::Spread, true);
+    let mounted = Mounted::new(Placement::Spread, Sharing::On);
     let reads = mounted.held_reads([0; 3], |reads| reads > 0 && mounted.volume.pool.reader.counts().shared == 2);
     assert_eq!((reads.len(), mounted.volume.pool.reader.counts().shared), (1, 2));
 }

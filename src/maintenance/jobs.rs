@@ -37,6 +37,8 @@ pub(crate) struct Outcome {
 /// What a command waits for.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) enum Ticket {
+    /// Released daemons know it by this name.
+    #[serde(rename = "Mend")]
     Repair(u64),
     Scrub(u64),
 }

@@ -28,6 +28,10 @@ impl Place {
         }
         Ok(Self { given, real, device: metadata.dev(), inode: metadata.ino() })
     }
+
+    pub(crate) fn is_same_directory(&self, other: &Self) -> bool {
+        (self.device, self.inode) == (other.device, other.inode)
+    }
 }
 
 /// Looks each path up on its disk's own worker, since even that can hang.
@@ -46,7 +50,7 @@ pub(crate) fn check_apart(places: &[Place], mountpoint: Option<&Path>) -> Result
     for (index, one) in places.iter().enumerate() {
         let name = shown(&one.given);
         for other in places.iter().enumerate().filter(|(at, _)| *at != index).map(|(_, other)| other) {
-            if (one.device, one.inode) == (other.device, other.inode) {
+            if one.is_same_directory(other) {
                 return Err(Error::refused(format!(
                     "{name} is given twice (also as {}); name each directory once",
                     shown(&other.given)

@@ -1,4 +1,6 @@
 //! The state of a pool. The field names are those of the JSON output, and are kept for good.
+//!
+//! A new field needs a default, since a daemon that was started before an upgrade does not send it.
 
 use crate::disk::Errors;
 use crate::fs::FailedWritebacks;
@@ -45,8 +47,10 @@ pub(crate) struct DiskReport {
     /// Whether it is being replaced or removed.
     pub leaving: bool,
     /// It is here with changes that the mounted disks lack, while they have some that it lacks.
+    #[serde(default)]
     pub written_apart: bool,
     /// It is here with changes that the mounted disks lack, and they have none of their own.
+    #[serde(default)]
     pub newer: bool,
     pub errors: Errors,
     pub bytes: u64,

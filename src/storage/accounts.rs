@@ -51,8 +51,10 @@ pub(crate) struct Usage {
     pub used: u64,
     pub free: u64,
     /// The part of `used` that `fallocate` has promised and that is not yet written.
+    #[serde(default)]
     pub reserved: u64,
     pub inodes: u64,
+    #[serde(default)]
     pub free_inodes: u64,
 }
 

@@ -156,3 +156,66 @@ fn a_bare_mountpoint_among_mounted_disks_is_warned_of() {
         }
     });
 }
+
+#[test]
+fn under_fixed_placement_remove_advises_only_a_reshape_that_can_finish() {
+    sandbox(|| {
+        let pool = Pool::mounted(4, &["--placement", "fixed"]);
+        let sample = Sample::write(pool.path("file"), MIB);
+        pool.unmount();
+        fs::rename(&pool.disks[0], scratch("away")).unwrap();
+        pool.mount();
+        let remove = || pool.command("remove").arg(&pool.disks[0]).run();
+        assert_silent_on(remove().mentions("`replace`"), "reshape");
+        pool.command("reshape").args(["--code", "groups:1x2", "--mds", "0"]).exits_with(3);
+        assert_silent_on(remove().mentions("`replace`"), "wait until");
+        pool.command("replace").args([&pool.disks[0], &directories("new", 1)[0]]).succeeds();
+        sample.verify();
+    });
+}
+
+#[test]
+fn the_advice_for_a_split_pool_can_be_followed() {
+    sandbox(|| {
+        let pool = Pool::created(2, &[]);
+        let side =
+            |index: usize| Pool { disks: vec![pool.disks[index].clone()], mountpoint: scratch(format!("side{index}")) };
+        let (kept, other) = (side(0), side(1));
+        for (side, name) in [(&kept, "ours"), (&other, "theirs")] {
+            fs::create_dir(&side.mountpoint).unwrap();
+            side.mount();
+            fs::write(side.path(name), name).unwrap();
+            side.unmount();
+        }
+        pool.mount_command("").is_refused().mentions("to keep writable");
+        fs::rename(&pool.disks[1], scratch("away")).unwrap();
+        pool.mount_with("ro");
+        fs::rename(scratch("away"), &pool.disks[1]).unwrap();
+        within(60, || holds(pool.disk_status(&pool.disks[1])["written_apart"] == true, pool.status()));
+        assert_silent_on(pool.command("status").run().mentions("to keep writable"), "without -o ro");
+        pool.unmount();
+
+        kept.mount();
+        other.mount_with("ro");
+        fs::copy(other.path("theirs"), kept.path("theirs")).unwrap();
+        other.unmount();
+        empty(&pool.disks[1]);
+        kept.command("replace").args([&pool.disks[1], &pool.disks[1]]).succeeds();
+        kept.unmount();
+        pool.mount();
+        assert_eq!(fs::read(pool.path("theirs")).unwrap(), b"theirs");
+    });
+}
+
+#[test]
+fn a_pool_on_read_only_disks_is_advised_to_mount_read_only() {
+    sandbox(|| {
+        let pool = Pool::of_tmpfs(&[32; 3]);
+        pool.create(&[]);
+        for disk in &pool.disks {
+            program("mount").args(["-n", "-o", "remount,bind,ro"]).arg(disk).succeeds();
+        }
+        pool.mount_command("").is_refused().mentions("-o ro");
+        pool.mount_with("ro");
+    });
+}

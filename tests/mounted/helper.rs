@@ -251,3 +251,104 @@ fn the_daemon_stays_in_its_callers_process_group_until_it_has_mounted() {
         assert!(tracing.wait().unwrap().success());
     });
 }
+
+#[test]
+fn only_the_whole_pool_in_the_mode_asked_for_counts_as_mounted() {
+    sandbox(|| {
+        require_mounts();
+        helper();
+        let pool = Pool::small();
+        let (disks, point, bound) = (scratch("disk*"), &pool.mountpoint, scratch("bound"));
+        call(&disks, point, "ro").exits_with(32).mentions("but writable");
+        fs::create_dir(pool.path("part")).unwrap();
+        fs::create_dir(&bound).unwrap();
+        util_linux("mount").arg("--bind").args([&pool.path("part"), &bound]).succeeds();
+        call(&disks, &bound, "rw").exits_with(32).mentions("/part");
+        util_linux("umount").arg("-i").arg(&bound).succeeds();
+
+        call(&disks, point, "remount,ro").succeeds();
+        assert_eq!(pool.status()["read_only"], true);
+        call(&disks, point, "rw").exits_with(32).mentions("but read-only");
+        call(&disks, point, "ro").succeeds();
+        call(&disks, point, "remount,rw").succeeds();
+        assert_eq!(pool.status()["read_only"], false);
+    });
+}
+
+#[test]
+fn a_pool_beneath_a_covered_directory_does_not_count_as_mounted() {
+    sandbox(|| {
+        helper();
+        let pool = Pool { disks: directories("disk", 2), mountpoint: scratch("above/pool") };
+        fs::create_dir_all(&pool.mountpoint).unwrap();
+        pool.create(&[]);
+        pool.mount();
+        tmpfs(&scratch("above"), 1);
+        fs::create_dir(&pool.mountpoint).unwrap();
+        call(scratch("disk*"), &pool.mountpoint, "rw").exits_with(32).mentions("covered by tmpfs");
+        util_linux("umount").arg(scratch("above")).succeeds();
+        pool.unmount();
+    });
+}
+
+#[test]
+fn a_directory_that_is_bound_onto_itself_can_be_mounted_on() {
+    sandbox(|| {
+        require_mounts();
+        helper();
+        let pool = Pool::created(2, &[]);
+        util_linux("mount").arg("--bind").args([&pool.mountpoint, &pool.mountpoint]).succeeds();
+        call(scratch("disk*"), &pool.mountpoint, "rw").succeeds();
+        pool.command("unmount").succeeds();
+    });
+}
+
+#[test]
+fn a_glob_may_match_a_disk_under_two_names() {
+    sandbox(|| {
+        helper();
+        let pool = Pool::created(3, &[]);
+        symlink(&pool.disks[1], scratch("disk-link")).unwrap();
+        call(scratch("disk*"), &pool.mountpoint, "wait=0").succeeds();
+        pool.command("status").succeeds();
+        assert_eq!(pool.disk_status(&pool.disks[1])["state"], "online");
+    });
+}
+
+#[test]
+fn as_root_suid_and_dev_are_on_only_where_mount_is_asked_for_them() {
+    sandbox(|| {
+        require_root();
+        install_helper();
+        symlink(BATCHFS, scratch("sbin/mount.fuse.batchfs")).unwrap();
+        let pool = Pool::created(2, &[]);
+        let write_fstab = |options: &str| {
+            let line = format!("{} {} batchfs {options} 0 0\n", scratch("disk*").display(), pool.mountpoint.display());
+            fs::write(scratch("fstab"), line).unwrap();
+        };
+        let both = Flags::NOSUID | Flags::NODEV;
+        let after_mount = |options: &str| {
+            util_linux("mount").arg("-T").arg(scratch("fstab")).args(["-o", options]).arg(&pool.mountpoint).succeeds();
+            flags(&pool) & both
+        };
+        for (in_fstab, typed, expected) in [
+            ("defaults", "rw", both),
+            ("suid,dev", "rw", Flags::empty()),
+            ("suid,dev", "nosuid", Flags::NOSUID),
+            ("nosuid,nodev", "suid", Flags::NODEV),
+            ("suid,dev,user", "rw", both),
+        ] {
+            write_fstab(in_fstab);
+            assert_eq!(after_mount(typed), expected, "{in_fstab} and {typed}");
+            assert_eq!(after_mount(&format!("remount,{typed}")), expected, "{in_fstab} and remount,{typed}");
+            pool.unmount();
+        }
+
+        fs::write(scratch("fstab"), "").unwrap();
+        pool.mount();
+        assert_eq!(after_mount("remount,noatime"), both);
+        assert_eq!(after_mount("remount,suid"), Flags::NODEV);
+        assert_eq!(after_mount("remount,noexec"), Flags::NODEV);
+        assert_eq!(after_mount("remount,nosuid,dev"), Flags::NOSUID);
+    });
+}

@@ -383,3 +383,28 @@ fn as_root_an_overlay_treats_privileges_as_it_does_over_ext4() {
         twins.assert_alike();
     });
 }
+
+#[test]
+fn as_root_a_daemon_that_cannot_trace_its_callers_keeps_no_bit_that_should_go() {
+    sandbox(|| {
+        require_root();
+        let pool = Pool::created(2, &[]);
+        let mut mount = program("setpriv");
+        mount.args(["--bounding-set", "-sys_ptrace", BATCHFS, "mount", "-o", "allow_other"]);
+        mount.args(&pool.disks).arg(&pool.mountpoint).succeeds();
+        let changes: [fn(&File); 3] = [
+            |file| file.write_all_at(b"x", 0).unwrap(),
+            |file| file.set_len(1).unwrap(),
+            |file| rustix::fs::fallocate(file, FallocateFlags::empty(), 0, PAGE as u64).unwrap(),
+        ];
+        let file = File::create(pool.path("file")).unwrap();
+        fchown(&file, Some(OWNER), Some(GROUP)).unwrap();
+        for change in changes {
+            for user in [OWNER, OWNER + 10] {
+                file.set_permissions(Permissions::from_mode(0o6777)).unwrap();
+                User::new(user).does(|| change(&file));
+                assert_eq!(file.metadata().unwrap().mode() & 0o7777, 0o777, "user {user}");
+            }
+        }
+    });
+}

@@ -55,12 +55,12 @@ fn a_domain_holds_its_disks_however_the_list_is_written() {
 }
 
 #[test]
-fn add_reads_spaces_as_commas_and_warns_of_a_disk_without_a_domain() {
+fn add_takes_a_domain_and_warns_of_a_disk_without_a_domain() {
     sandbox(|| {
         let pool = four_hosts();
         batchfs("create").args(["--domain=a=a/*", "--domain=b=b/*", "--domain=c=c/*"]).succeeds();
         batchfs("mount").args(&pool.disks[..12]).arg(&pool.mountpoint).succeeds();
-        pool.command("add").args(["--domain", "d=d/1", "d/2", "d/3", "d/4"]).succeeds().mentions("commas");
+        pool.command("add").args(["--domain", "d=d/1,", "d/2,", "d/3,", "d/4"]).succeeds();
         assert_domains_follow_hosts(&pool);
 
         let loose = directories("loose", 1);
@@ -150,5 +150,37 @@ fn litter_counts_as_nothing_and_is_left_alone() {
         let own = directories("own", 2);
         fs::create_dir(own[0].join(".Trash-old")).unwrap();
         batchfs("create").args(&own).is_refused().mentions("not empty");
+    });
+}
+
+#[test]
+fn directories_after_the_last_domain_are_ordinary_disks() {
+    sandbox(|| {
+        let pool = Pool::of(directories("disk", 4));
+        let mut create = batchfs("create");
+        create.current_dir(scratch("")).args(["--domain", "a=disk000", "--domain", "b=disk001", "disk002", "disk003"]);
+        let created = create.succeeds();
+        created.mentions("taken to fail alone").mentions("commas");
+        assert!(!created.stdout.contains("domain"), "{created}");
+        pool.mount();
+        let new = directories("new", 2);
+        let domain = format!("c={}", new[0].display());
+        pool.command("add").args(["--domain", &domain]).arg(&new[1]).succeeds().mentions("taken to fail alone");
+        assert_eq!(pool.disk_status(&pool.disks[1])["domain"], "b");
+        for disk in [&pool.disks[2], &pool.disks[3], &new[1]] {
+            assert!(pool.disk_status(disk)["domain"].is_null());
+        }
+    });
+}
+
+#[test]
+fn mount_and_check_take_quoted_globs_and_tildes() {
+    sandbox(|| {
+        let pool = Pool::created(3, &[]);
+        let point = Path::new("~").join(pool.mountpoint.file_name().unwrap());
+        batchfs("mount").env("HOME", scratch("")).args(["~/disk000", "~/disk00[12]"]).arg(point).succeeds();
+        pool.command("status").succeeds();
+        pool.unmount();
+        batchfs("check").current_dir(scratch("")).arg("./disk*").succeeds().mentions("sound");
     });
 }

@@ -1,8 +1,9 @@
 //! Unmounting loses no change in silence, and raises no false alarm.
 
+use crate::boot::install_helper;
 use crate::harness::*;
 use std::fs::{self, File};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
@@ -266,5 +267,64 @@ fn starting_and_stopping_raise_no_alarm() {
             assert!(wait_for_exit(pid).success());
         }
         assert!(log().lines().all(|line| line.contains(" note: ")), "{}", log());
+    });
+}
+
+#[test]
+fn a_filesystem_that_covers_the_pool_is_left_alone() {
+    sandbox(|| {
+        let pool = Pool::small();
+        let pid = pool.pid();
+        tmpfs(&pool.mountpoint, 1);
+        fs::write(pool.path("other"), "kept").unwrap();
+        pool.command("unmount").is_refused().mentions("covered by tmpfs");
+        pool.command("unmount").arg("--force").is_refused().mentions("covered by tmpfs");
+        signal(pid, libc::SIGTERM);
+        assert!(wait_for_exit(pid).success());
+        pool.command("unmount").is_refused().mentions("covered by tmpfs");
+        assert_eq!(fs::read(pool.path("other")).unwrap(), b"kept");
+    });
+}
+
+#[test]
+fn the_helper_does_not_go_around_a_command_that_fails() {
+    sandbox(|| {
+        let pool = Pool::small();
+        fs::create_dir(scratch("bin")).unwrap();
+        symlink("/bin/false", scratch("bin/batchfs")).unwrap();
+        let path = format!("{}:{}", scratch("bin").display(), env::var("PATH").unwrap());
+        umount_helper().env("PATH", path).arg(&pool.mountpoint).exits_with(32);
+        assert_eq!(mounts_at(&pool.mountpoint), ["fuse.batchfs"]);
+    });
+}
+
+#[test]
+fn the_helpers_r_makes_a_busy_pool_read_only_and_overrides_no_refusal() {
+    sandbox(|| {
+        install_helper();
+        symlink(BATCHFS, scratch("sbin/mount.fuse.batchfs")).unwrap();
+        let stuck = Stuck::new();
+        let pool = &stuck.pool;
+        let umount = || umount_helper().env("LIBMOUNT_UTAB", scratch("utab")).arg("-r").arg(&pool.mountpoint).run();
+        assert_eq!(umount().code, Some(32));
+        assert!(stuck.is_mounted());
+
+        make_room(pool);
+        pool.wait_until_healthy();
+        let _reader = File::open(&stuck.waiting.path).unwrap();
+        assert_eq!(umount().mentions("remounted read-only").code, Some(0));
+        assert_errno(File::create(pool.path("refused")), libc::EROFS);
+    });
+}
+
+#[test]
+fn force_says_that_it_discards_nothing_while_another_mount_remains() {
+    sandbox(|| {
+        let stuck = Stuck::new();
+        fs::create_dir(scratch("bound")).unwrap();
+        program("mount").args(["-n", "--bind"]).args([&stuck.pool.mountpoint, &scratch("bound")]).succeeds();
+        let forced = stuck.pool.command("unmount").arg("--force").succeeds();
+        forced.mentions("nothing was discarded").mentions(format!("kill {}", stuck.pid));
+        batchfs("unmount").arg("--force").arg(scratch("bound")).succeeds().mentions("could not be stored");
     });
 }
