@@ -3,7 +3,7 @@
 use super::parts::Maintenance;
 use crate::base::error::{Error, Result};
 use crate::fs::{ReadAhead, WritebackLog};
-use crate::meta::Merging;
+use crate::meta::MergeGoal;
 use crate::pool::Pool;
 use crate::reclaim::{Pressure, Reclaim};
 use crate::storage::{Accounts, Committer, Pace, Signal, Step, Storage, WriteBuffers};
@@ -103,7 +103,7 @@ impl Threads {
 
         let (committer, activity) = (Arc::clone(&storage.committer), Arc::clone(&storage.activity));
         self.spawn(Role::Compact, move || {
-            committer.compact(if activity.is_idle() { Merging::Idle } else { Merging::Routine })
+            committer.compact(if activity.is_idle() { MergeGoal::Idle } else { MergeGoal::Routine })
         })?;
 
         let (remover, deleter) = (Arc::clone(&reclaim.remover), Arc::clone(&reclaim.deleter));

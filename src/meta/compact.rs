@@ -17,7 +17,7 @@ const SMALL_BYTES: u64 = 4 << 20;
 
 /// What a merge is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Merging {
+pub(crate) enum MergeGoal {
     /// Keeping the runs few.
     Routine,
     /// Also giving space back, where that is much.
@@ -31,7 +31,7 @@ pub(crate) struct Compaction {
     /// Neighbouring runs, the newest first.
     inputs: Vec<Arc<Run>>,
     standing: Standing,
-    goal: Merging,
+    goal: MergeGoal,
 }
 
 fn bytes_of(runs: &[Arc<Run>]) -> u64 {
@@ -55,12 +55,12 @@ fn tier_from(runs: &[Arc<Run>], start: usize) -> Range<usize> {
 }
 
 impl Compaction {
-    pub(super) fn plan(run_store: &Arc<RunStore>, runs: &[Arc<Run>], goal: Merging) -> Option<Self> {
+    pub(super) fn plan(run_store: &Arc<RunStore>, runs: &[Arc<Run>], goal: MergeGoal) -> Option<Self> {
         let (total, churn) = (bytes_of(runs), churn_of(runs));
         let merges_all = match goal {
-            Merging::Routine => churn >= total / 2,
-            Merging::Idle => total <= SMALL_BYTES || churn >= total / 4,
-            Merging::ForSpace => total <= SMALL_BYTES || churn > 0,
+            MergeGoal::Routine => churn >= total / 2,
+            MergeGoal::Idle => total <= SMALL_BYTES || churn >= total / 4,
+            MergeGoal::ForSpace => total <= SMALL_BYTES || churn > 0,
         };
         let range = if runs.len() > 1 && merges_all {
             0..runs.len()

@@ -30,7 +30,7 @@ mod tests;
 mod tree;
 mod writer;
 
-pub(crate) use compact::Merging;
+pub(crate) use compact::MergeGoal;
 pub(crate) use key::{Key, TRANSIENT_TABLE};
 pub(crate) use log::Log;
 pub(crate) use recover::recover;

@@ -5,7 +5,7 @@
 
 use super::compact::Compaction;
 use super::run::Run;
-use super::{Cut, Key, Log, Merging, Tree, recover};
+use super::{Cut, Key, Log, MergeGoal, Tree, recover};
 use crate::base::error::Result;
 use crate::code::Layout;
 use crate::disk::reserve::Draw;
@@ -212,10 +212,10 @@ impl Trial {
                 let outcome = self.mount.log.checkpoint(&checkpoint, Draw::All);
                 self.meanwhile();
                 match outcome {
-                    Ok(run) => self.mount.tree.thaw(run),
+                    Ok(run) => self.mount.tree.finish_checkpoint(run),
                     Err(error) => {
                         self.see("failed checkpoint");
-                        self.mount.tree.unfreeze(checkpoint);
+                        self.mount.tree.abandon_checkpoint(checkpoint);
                         return Err(error);
                     }
                 }
@@ -244,7 +244,7 @@ impl Trial {
 
     fn start_merge(&mut self) {
         self.install_merge();
-        let goal = [Merging::Routine, Merging::Routine, Merging::Idle, Merging::ForSpace][self.rng.usize(..4)];
+        let goal = [MergeGoal::Routine, MergeGoal::Routine, MergeGoal::Idle, MergeGoal::ForSpace][self.rng.usize(..4)];
         let Some(compaction) = self.mount.tree.plan_compaction(goal) else { return };
         let input_bytes: u64 = compaction.inputs().iter().map(|run| run.bytes()).sum();
         match compaction.run() {

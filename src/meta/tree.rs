@@ -1,6 +1,6 @@
 //! The map as its users see it: recent changes in memory over the runs on disk.
 
-use super::compact::{Compaction, Merging};
+use super::compact::{Compaction, MergeGoal};
 use super::journal::Record;
 use super::key::{Change, Key};
 use super::memtable::{Memtable, Slot};
@@ -186,7 +186,7 @@ impl Tree {
 
     /// Takes the changes so far as a journal record if that fits in `journal_room`, and otherwise
     /// as a checkpoint. If a record is not stored, the next cut must be a checkpoint. A checkpoint
-    /// must be ended by [`Tree::thaw`] or [`Tree::unfreeze`].
+    /// must be ended by [`Tree::finish_checkpoint`] or [`Tree::abandon_checkpoint`].
     pub(crate) fn cut(&mut self, journal_room: Option<u64>) -> Cut {
         assert!(self.frozen.is_none(), "two checkpoints overlap");
         self.keep();
@@ -215,7 +215,7 @@ impl Tree {
     }
 
     /// Puts the run that a checkpoint wrote in place of the memtable that it froze.
-    pub(crate) fn thaw(&mut self, run: Option<Arc<Run>>) {
+    pub(crate) fn finish_checkpoint(&mut self, run: Option<Arc<Run>>) {
         assert!(self.frozen.is_some(), "no checkpoint is under way");
         self.frozen = None;
         if let Some(run) = run {
@@ -224,7 +224,7 @@ impl Tree {
     }
 
     /// Takes back the changes of a checkpoint that failed, as if they had not been cut.
-    pub(crate) fn unfreeze(&mut self, snapshot: Checkpoint) {
+    pub(crate) fn abandon_checkpoint(&mut self, snapshot: Checkpoint) {
         drop(snapshot);
         let frozen = self.frozen.take().expect("a snapshot is of a frozen memtable");
         let older = Arc::into_inner(frozen.memtable).expect("only the snapshot shared the memtable");
@@ -235,7 +235,7 @@ impl Tree {
     }
 
     /// Runs that are worth merging now.
-    pub(crate) fn plan_compaction(&self, goal: Merging) -> Option<Compaction> {
+    pub(crate) fn plan_compaction(&self, goal: MergeGoal) -> Option<Compaction> {
         Compaction::plan(&self.run_store, &self.runs, goal)
     }
 

@@ -6,7 +6,7 @@ use super::orphans::Remover;
 use crate::base::error::{Kind, Result, Tolerate};
 use crate::base::waiting;
 use crate::catalog::Catalog;
-use crate::meta::Merging;
+use crate::meta::MergeGoal;
 use crate::pool::{Capacity, Pool};
 use crate::storage::{Accounts, Committer, Flusher, Growth, Need, Shortage, Step, Storage, WriteBuffers};
 use parking_lot::Mutex;
@@ -148,7 +148,7 @@ impl Admission {
         if self.catalog.read().footprint().memory > 0 {
             self.committer.checkpoint()?;
         }
-        self.committer.compact(Merging::ForSpace)
+        self.committer.compact(MergeGoal::ForSpace)
     }
 
     fn measure(&self) {

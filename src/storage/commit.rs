@@ -14,7 +14,7 @@ use crate::base::error::{Error, Kind, Result, Tolerate};
 use crate::base::waiting;
 use crate::catalog::{Catalog, View};
 use crate::disk::reserve::Draw;
-use crate::meta::{Cut, Log, Merging};
+use crate::meta::{Cut, Log, MergeGoal};
 use crate::pool::{Epochs, Monitor, Pool, Redundancy, Writability};
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 use std::sync::Arc;
@@ -114,7 +114,7 @@ impl Committer {
     }
 
     /// Merges metadata runs if that is worth it.
-    pub(crate) fn compact(&self, goal: Merging) -> Result<Step> {
+    pub(crate) fn compact(&self, goal: MergeGoal) -> Result<Step> {
         let _alone = self.compacting.lock();
         let Some(compaction) = self.catalog.restructure(|tree| tree.plan_compaction(goal)) else {
             return Ok(Step::Idle);
@@ -320,7 +320,7 @@ impl Committer {
             };
             match log.checkpoint(&checkpoint, log.draw_for(&checkpoint)) {
                 Ok(run) => {
-                    self.catalog.restructure(|tree| tree.thaw(run));
+                    self.catalog.restructure(|tree| tree.finish_checkpoint(run));
                     drop(checkpoint);
                     self.trouble.lock().failure = None;
                     log.collect();
@@ -328,7 +328,7 @@ impl Committer {
                     return Ok(());
                 }
                 Err(error) => {
-                    self.catalog.restructure(|tree| tree.unfreeze(checkpoint));
+                    self.catalog.restructure(|tree| tree.abandon_checkpoint(checkpoint));
                     // An append needs far less space than a run.
                     if has_fallen_back || error.kind() != Kind::NoSpace || log.room_at_most().is_none() {
                         return Err(error);

@@ -10,7 +10,7 @@ use crate::base::sys;
 use crate::catalog::{Catalog, Ino};
 use crate::fs::{Fs, NewFile, ReadAhead, WritebackLog};
 use crate::maintenance::{Maintenance, Threads, Verdict};
-use crate::meta::{self, Log, Merging};
+use crate::meta::{self, Log, MergeGoal};
 use crate::pool::{Pool, Settings};
 use crate::reclaim::Reclaim;
 use crate::report::{Health, Locator, Report, Reporter};
@@ -206,6 +206,6 @@ impl Volume {
         flusher.flush_all()?;
         self.reclaim.deleter.delete_dead()?;
         committer.checkpoint()?;
-        committer.compact(Merging::Idle).map(drop)
+        committer.compact(MergeGoal::Idle).map(drop)
     }
 }

@@ -1,7 +1,8 @@
 //! Disks that are sound, and must not be taken for anything else.
 
 use super::{Setup, examine, get, open, pattern, put, set_absent};
-use crate::fs::{Ino, XattrMode};
+use crate::fs::{Ino, Removal, XattrMode};
+use crate::meta::MergeGoal;
 use crate::report::Health;
 
 #[test]
@@ -52,17 +53,12 @@ fn a_disk_that_returns_gains_no_error_for_what_happened_while_it_was_away() {
         volume
             .fs
             .names
-            .remove(Ino::ROOT, b"old", crate::fs::Removal::Unlink)
+            .remove(Ino::ROOT, b"old", Removal::Unlink)
             .and_then(|()| volume.reclaim.remover.remove_orphans())
             .and_then(|()| volume.reclaim.deleter.delete_dead())
             .unwrap();
         put(&volume, Ino::ROOT, b"new", &pattern(2, 1 << 20)).and_then(|_| volume.storage.flusher.flush_all()).unwrap();
-        volume
-            .storage
-            .committer
-            .checkpoint()
-            .and_then(|()| volume.storage.committer.compact(crate::meta::Merging::Idle))
-            .unwrap();
+        volume.storage.committer.checkpoint().and_then(|()| volume.storage.committer.compact(MergeGoal::Idle)).unwrap();
         let errors = volume.report().disks[away].errors;
         if remounts {
             volume.close().unwrap();
@@ -87,12 +83,7 @@ fn copying_the_metadata_to_a_new_mirror_makes_no_long_sync() {
         let ino = put(&volume, Ino::ROOT, format!("{number}").as_bytes(), b"").unwrap();
         volume.fs.xattrs.set(ino, b"user.a", Some(&pattern(number, 65_000)), XattrMode::Any, |_| true).unwrap();
     }
-    volume
-        .storage
-        .committer
-        .checkpoint()
-        .and_then(|()| volume.storage.committer.compact(crate::meta::Merging::ForSpace))
-        .unwrap();
+    volume.storage.committer.checkpoint().and_then(|()| volume.storage.committer.compact(MergeGoal::ForSpace)).unwrap();
     let before = volume.pool.members.membership().mirrors;
     set_absent(&machine, &[before[0].0 as usize]);
     examine(&volume);

@@ -1,10 +1,11 @@
 //! Work that must go in pages, and threads that must not wait.
 
 use super::{Setup, attach, faults, get, open, pattern, put};
+use crate::base::error::Result;
 use crate::base::waiting;
 use crate::disk::DiskSet;
 use crate::disk::sim::{Fault, Machine};
-use crate::fs::{Allocation, Ino, Update, Writing};
+use crate::fs::{Allocation, Ino, Removal, Seek, Size, Update, Writing};
 use crate::pool::{Options, Pool};
 use crate::volume::Volume;
 use crossbeam::channel::unbounded;
@@ -25,7 +26,7 @@ fn fragmented() -> (Machine, Arc<Volume>, Ino, Vec<u8>) {
     (machine, volume, ino, bytes)
 }
 
-fn resize(volume: &Volume, ino: Ino, size: u64) -> crate::base::error::Result<()> {
+fn resize(volume: &Volume, ino: Ino, size: u64) -> Result<()> {
     volume.fs.attributes.update(ino, Update { size: Some(size), ..Update::default() }).map(drop)
 }
 
@@ -77,13 +78,11 @@ fn removing_many_extents_never_holds_them_all_in_memory() {
             volume
                 .fs
                 .names
-                .remove(Ino::ROOT, b"image", crate::fs::Removal::Unlink)
+                .remove(Ino::ROOT, b"image", Removal::Unlink)
                 .and_then(|()| volume.reclaim.remover.remove_orphans())
                 .unwrap()
         },
-        |volume, ino| {
-            volume.fs.allocator.allocate(ino, 0, 4 * EXTENTS, Allocation::Zero(crate::fs::Size::Keep)).unwrap()
-        },
+        |volume, ino| volume.fs.allocator.allocate(ino, 0, 4 * EXTENTS, Allocation::Zero(Size::Keep)).unwrap(),
     ];
     for remove in removals {
         let (_machine, volume, ino, _) = fragmented();
@@ -108,7 +107,7 @@ fn memory_stays_bounded_while_checkpoints_keep_failing() {
         }
     }
     assert!(refused > 5000 && volume.storage.catalog.read().footprint().memory < 1 << 20);
-    volume.fs.names.remove(Ino::ROOT, b"0", crate::fs::Removal::Unlink).unwrap();
+    volume.fs.names.remove(Ino::ROOT, b"0", Removal::Unlink).unwrap();
     machine.world().media.iter_mut().for_each(|medium| medium.quota = None);
     volume.close().unwrap();
     let volume = open(&machine, true).unwrap();
@@ -125,7 +124,7 @@ fn a_thread_that_may_not_wait_touches_no_disk() {
         (world.read_bytes, world.changes)
     };
     let before = traffic();
-    assert!(waiting::attempt(|| volume.fs.reader.seek(ino, 40_002, crate::fs::Seek::Data)).is_none());
+    assert!(waiting::attempt(|| volume.fs.reader.seek(ino, 40_002, Seek::Data)).is_none());
     assert!(waiting::attempt(|| volume.fs.writer.write(ino, 20_000, b"x", Writing::default())).is_none());
     assert!(waiting::attempt(|| resize(&volume, ino, 30_000)).is_none());
     assert_eq!(traffic(), before);
@@ -152,7 +151,7 @@ fn writes_and_commits_do_not_wait_for_shards_that_are_being_deleted() {
     volume
         .fs
         .names
-        .remove(Ino::ROOT, b"old", crate::fs::Removal::Unlink)
+        .remove(Ino::ROOT, b"old", Removal::Unlink)
         .and_then(|()| volume.reclaim.remover.remove_orphans())
         .unwrap();
     let (done, is_done) = unbounded();

@@ -6,8 +6,9 @@
 use super::{Setup, faults, get, new_disk, open, pattern, put, read};
 use crate::disk::sim::{Fault, Machine};
 use crate::disk::{DiskSet, reserve};
-use crate::fs::{Ino, NewFile, Time, Update, Writing, XattrMode};
-use crate::pool::{Options, Pool};
+use crate::fs::{Detail, Found, Ino, NewFile, Time, Update, Writing, XattrMode};
+use crate::maintenance::Care;
+use crate::pool::{Options, Pool, SegmentId};
 use crate::report::Health;
 use crate::volume::Volume;
 use std::path::{Path, PathBuf};
@@ -19,7 +20,7 @@ const OLD_TIME: Time = Time { seconds: -86400, nanoseconds: 123_456_789 };
 
 fn populate(volume: &Volume) {
     let file = |mode| NewFile { mode, uid: 1000, gid: 100, ..NewFile::default() };
-    let crate::fs::Found { ino: directory, .. } =
+    let Found { ino: directory, .. } =
         volume.fs.names.make(Ino::ROOT, Some(b"directory"), &file(libc::S_IFDIR | 0o2750)).unwrap();
     let large = put(volume, Ino::ROOT, b"large", &pattern(1, 70_000)).unwrap();
     volume.storage.flusher.flush_all().unwrap();
@@ -39,24 +40,24 @@ fn populate(volume: &Volume) {
     volume.fs.attributes.update(small, Update { mtime: Some(OLD_TIME), ..Update::default() }).unwrap();
     let sparse = put(volume, Ino::ROOT, b"sparse", b"").unwrap();
     volume.fs.writer.write(sparse, 1 << 40, &pattern(4, 5000), Writing::default()).unwrap();
-    let crate::fs::Found { ino: nameless, .. } = volume.fs.names.make(Ino::ROOT, None, &file(libc::S_IFREG)).unwrap();
+    let Found { ino: nameless, .. } = volume.fs.names.make(Ino::ROOT, None, &file(libc::S_IFREG)).unwrap();
     volume.fs.writer.write(nameless, 0, b"gone at the next mount", Writing::default()).unwrap();
 }
 
 fn verify(volume: &Volume) {
     let mut names = 0;
-    volume.fs.lister.list(Ino::ROOT, 2, crate::fs::Detail::Names, |_| (names += 1, true).1).unwrap();
+    volume.fs.lister.list(Ino::ROOT, 2, Detail::Names, |_| (names += 1, true).1).unwrap();
     assert_eq!(names, 4);
     assert!(get(volume, b"large").unwrap() == pattern(1, 70_000) && get(volume, ODD_NAME).unwrap() == pattern(2, 100));
-    let crate::fs::Found { ino: directory, inode } = volume.fs.names.lookup(Ino::ROOT, b"directory").unwrap();
+    let Found { ino: directory, inode } = volume.fs.names.lookup(Ino::ROOT, b"directory").unwrap();
     assert_eq!((inode.mode, inode.uid, inode.gid, inode.size), (libc::S_IFDIR | 0o2750, 1000, 100, 3));
     let link = volume.fs.names.lookup(directory, b"link").unwrap();
     assert!(link == volume.fs.names.lookup(Ino::ROOT, b"large").unwrap() && link.inode.links == 2);
     assert_eq!(volume.fs.names.lookup(directory, b"symlink").unwrap().inode.target, b"../large");
     assert_eq!(volume.fs.names.lookup(directory, b"device").unwrap().inode.device, 0x103);
-    let crate::fs::Found { ino: small, inode } = volume.fs.names.lookup(Ino::ROOT, ODD_NAME).unwrap();
+    let Found { ino: small, inode } = volume.fs.names.lookup(Ino::ROOT, ODD_NAME).unwrap();
     assert_eq!((inode.mtime, volume.fs.xattrs.get(small, b"user.note").unwrap()), (OLD_TIME, pattern(3, 300)));
-    let crate::fs::Found { ino: sparse, .. } = volume.fs.names.lookup(Ino::ROOT, b"sparse").unwrap();
+    let Found { ino: sparse, .. } = volume.fs.names.lookup(Ino::ROOT, b"sparse").unwrap();
     assert!(read(volume, sparse, (1 << 40) - 10, 9000, None).unwrap() == [vec![0; 10], pattern(4, 5000)].concat());
     assert_eq!(faults(volume), [""; 0]);
 }
@@ -76,11 +77,11 @@ fn build(state: &str) -> Machine {
             volume.storage.flusher.flush_all().unwrap();
             volume.maintenance.admin.add_disks(&[new_disk(&machine, &volume), new_disk(&machine, &volume)]).unwrap();
             volume.maintenance.admin.reshape(Some(&"groups:1x4".parse().unwrap()), Some(1)).unwrap();
-            let first = volume.storage.catalog.read().segments(crate::pool::SegmentId(0)).unwrap()[0].id;
+            let first = volume.storage.catalog.read().segments(SegmentId(0)).unwrap()[0].id;
             volume
                 .maintenance
                 .segment_repair
-                .repair(first, crate::maintenance::Care::Move, &mut Default::default())
+                .repair(first, Care::Move, &mut Default::default())
                 .and_then(|()| volume.close())
                 .unwrap();
         }

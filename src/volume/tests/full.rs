@@ -3,6 +3,7 @@
 use super::{Setup, examine, faults, fill, get, open, pattern, put, read};
 use crate::disk::sim::{Fault, Machine};
 use crate::fs::{Allocation, Ino, NewFile, Place, Removal, Renaming, Update, Writing, XattrMode};
+use crate::meta::MergeGoal;
 use crate::report::Health;
 use crate::volume::Volume;
 use std::sync::Arc;
@@ -299,7 +300,7 @@ fn deleted_metadata_gives_its_space_back() {
     (0..files).for_each(|number| _ = volume.fs.names.remove(Ino::ROOT, &name(number), Removal::Unlink));
     // With no change waiting for it, as `df` must show it.
     volume.reclaim.remover.remove_orphans().and_then(|()| volume.storage.committer.checkpoint()).unwrap();
-    volume.storage.committer.compact(crate::meta::Merging::Routine).unwrap();
+    volume.storage.committer.compact(MergeGoal::Routine).unwrap();
     assert!(volume.fs.usage().unwrap().free > free / 100 * 98);
 }
 

@@ -18,7 +18,7 @@ use crate::base::error::Result;
 use crate::code::Layout;
 use crate::disk::sim::Machine;
 use crate::disk::{DiskQueue, DiskSet};
-use crate::fs::{Ino, NewFile, Reading, Writing};
+use crate::fs::{Found, Ino, NewFile, Reading, Writing};
 use crate::pool::{Newcomer, Options, Placement, Pool, Settings};
 use std::sync::Arc;
 
@@ -99,7 +99,7 @@ fn pattern(seed: u64, len: usize) -> Vec<u8> {
 }
 
 fn put(volume: &Volume, parent: Ino, name: &[u8], bytes: &[u8]) -> Result<Ino> {
-    let crate::fs::Found { ino, .. } =
+    let Found { ino, .. } =
         volume.fs.names.make(parent, Some(name), &NewFile { mode: libc::S_IFREG | 0o644, ..NewFile::default() })?;
     for (index, chunk) in bytes.chunks(128 << 10).enumerate() {
         assert_eq!(volume.fs.writer.write(ino, (index as u64) << 17, chunk, Writing::default())?, chunk.len());
@@ -115,7 +115,7 @@ fn read(volume: &Volume, ino: Ino, offset: u64, len: u64, handle: Option<u64>) -
 }
 
 fn get(volume: &Volume, name: &[u8]) -> Result<Vec<u8>> {
-    let crate::fs::Found { ino, inode } = volume.fs.names.lookup(Ino::ROOT, name)?;
+    let Found { ino, inode } = volume.fs.names.lookup(Ino::ROOT, name)?;
     volume.fs.forget(ino, 1);
     read(volume, ino, 0, inode.size, None)
 }

@@ -1,8 +1,8 @@
 //! A filesystem too simple to be wrong, and random operations that run on it and on the real one.
 
 use super::{pattern, read};
-use crate::base::error::{Error, Result};
-use crate::fs::{Allocation, Found, Ino, NewFile, Place, Removal, Renaming, Size, Update, Writing, XattrMode};
+use crate::base::error::{Error, Kind, Result};
+use crate::fs::{Allocation, Detail, Found, Ino, NewFile, Place, Removal, Renaming, Size, Update, Writing, XattrMode};
 use crate::volume::Volume;
 use fastrand::Rng;
 use std::collections::BTreeMap;
@@ -33,7 +33,7 @@ fn place((parent, name): Name) -> Place<'static> {
 
 /// An operation that should have failed in one way and did in another.
 fn mismatch(what: String) -> Error {
-    Error::new(crate::base::error::Kind::Posix(libc::EDOM), what)
+    Error::new(Kind::Posix(libc::EDOM), what)
 }
 
 fn expect<T>(outcome: Result<T>, errno: Option<i32>) -> Result<Option<T>> {
@@ -51,7 +51,7 @@ impl Model {
         let mut directories = vec![Ino::ROOT];
         while let Some(directory) = directories.pop() {
             let mut entries = Vec::new();
-            volume.fs.lister.list(directory, 2, crate::fs::Detail::Names, |listed| {
+            volume.fs.lister.list(directory, 2, Detail::Names, |listed| {
                 (entries.push((listed.name.to_vec(), listed.link.ino)), true).1
             })?;
             for (name, ino) in entries {

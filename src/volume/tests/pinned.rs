@@ -111,7 +111,7 @@ fn the_shards_and_parities_of_a_segment() {
         cauchy,
     ];
 
-    let segment = volume.storage.catalog.read().segments(crate::pool::SegmentId(0)).unwrap().remove(0);
+    let segment = volume.storage.catalog.read().segments(SegmentId(0)).unwrap().remove(0);
     for (role, row) in rows.into_iter().enumerate() {
         let mut payload = vec![0; BLOCK + 8192];
         for (block, factor) in row.into_iter().enumerate() {

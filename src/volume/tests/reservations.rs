@@ -3,7 +3,8 @@
 use super::{Setup, faults, fill, open, pattern, put, read};
 use crate::base::error::Kind;
 use crate::disk::sim::Fault;
-use crate::fs::{Allocation, Ino, Size, Update, Writing};
+use crate::fs::{Allocation, Ino, Removal, Size, Update, Writing};
+use crate::pool::DiskId;
 use crate::report::Health;
 
 const MIB: u64 = 1 << 20;
@@ -49,7 +50,7 @@ fn a_pool_is_not_made_too_small_for_its_reservations() {
     volume.fs.allocator.allocate(ino, 0, len, Allocation::Reserve(Size::Extend)).unwrap();
     let admin = &volume.maintenance.admin;
     let (remove, reshape) =
-        (|| admin.remove_disk(crate::pool::DiskId(5)), || admin.reshape(Some(&"groups:1x2".parse().unwrap()), Some(1)));
+        (|| admin.remove_disk(DiskId(5)), || admin.reshape(Some(&"groups:1x2".parse().unwrap()), Some(1)));
     assert_eq!(
         [remove().err(), reshape().err()].map(|error| error.map(|error| error.kind())),
         [Some(Kind::NoSpace); 2]
@@ -87,7 +88,7 @@ fn a_reservation_counts_once_and_goes_with_its_range() {
     volume
         .fs
         .names
-        .remove(Ino::ROOT, b"file", crate::fs::Removal::Unlink)
+        .remove(Ino::ROOT, b"file", Removal::Unlink)
         .and_then(|()| volume.reclaim.remover.remove_orphans())
         .unwrap();
     assert_eq!((volume.fs.usage().unwrap().used, faults(&volume)), (0, Vec::new()));

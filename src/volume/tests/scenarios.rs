@@ -3,13 +3,14 @@
 use super::{Setup, faults, get, new_disk, open, pattern, put, read, refusal, set_absent};
 use crate::catalog::Flow;
 use crate::disk::sim::{Fault, Machine};
-use crate::fs::{Ino, NewFile, Update};
+use crate::fs::{Detail, Found, Ino, Mapping, NewFile, Removal, Update};
 use crate::meta::Key;
-use crate::meta::Merging;
+use crate::meta::MergeGoal;
 use crate::pool::{DiskId, label};
 use crate::pool::{SegmentId, Settings};
 use crate::reclaim::Pressure;
 use crate::report::Health;
+use crate::storage::Step;
 use crate::volume::Volume;
 use std::collections::BTreeSet;
 
@@ -83,7 +84,7 @@ fn a_disk_restored_from_an_old_image_gets_only_what_it_lacks() {
     put(&volume, Ino::ROOT, b"doomed", &bytes[..576 << 10]).and_then(|_| volume.close()).unwrap();
     let image = machine.world().media[3].clone();
     let volume = open(&machine, false).unwrap();
-    volume.fs.names.remove(Ino::ROOT, b"doomed", crate::fs::Removal::Unlink).unwrap();
+    volume.fs.names.remove(Ino::ROOT, b"doomed", Removal::Unlink).unwrap();
     put(&volume, Ino::ROOT, b"new", &bytes[..576 << 10]).and_then(|_| volume.close()).unwrap();
     let current = names_on(&machine, 3, "data/");
     machine.world().media[3] = image;
@@ -127,7 +128,7 @@ fn the_most_endangered_segments_are_rebuilt_first() {
     set_absent(&machine, &[]);
     let volume = open(&machine, false).unwrap();
     volume.maintenance.repair.round().unwrap();
-    let segments = volume.storage.catalog.read().segments(crate::pool::SegmentId(0)).unwrap();
+    let segments = volume.storage.catalog.read().segments(SegmentId(0)).unwrap();
     let written = |index: usize| machine.world().media[0].birth(&segments[index].record.shard_set.name());
     assert!(written(1) < written(0));
 }
@@ -137,7 +138,7 @@ fn a_degraded_sequential_read_takes_no_more_traffic_than_a_healthy_one() {
     let (machine, volume, bytes) = filled(GRID, 24 << 20);
     let ino = volume.fs.names.lookup(Ino::ROOT, b"file").unwrap().ino;
     let traffic = || {
-        let (before, handle) = (machine.world().read_bytes, volume.fs.open_file(ino, crate::fs::Mapping::Impossible));
+        let (before, handle) = (machine.world().read_bytes, volume.fs.open_file(ino, Mapping::Impossible));
         for (index, expected) in bytes.chunks(128 << 10).enumerate() {
             assert!(read(&volume, ino, (index as u64) << 17, 128 << 10, Some(handle)).unwrap() == expected);
         }
@@ -224,14 +225,14 @@ fn many_names_survive_checkpoints_and_compactions() {
     for number in 0..60_000 {
         volume.fs.forget(volume.fs.names.make(Ino::ROOT, Some(&name(number)), &file).unwrap().ino, 1);
         if number % 3 == 2 {
-            volume.fs.names.remove(Ino::ROOT, &name(number / 3), crate::fs::Removal::Unlink).unwrap();
+            volume.fs.names.remove(Ino::ROOT, &name(number / 3), Removal::Unlink).unwrap();
         }
         if number % 1000 == 0 {
             volume
                 .reclaim
                 .remover
                 .remove_orphans()
-                .and_then(|()| volume.storage.committer.compact(Merging::Routine))
+                .and_then(|()| volume.storage.committer.compact(MergeGoal::Routine))
                 .unwrap();
         }
     }
@@ -239,7 +240,7 @@ fn many_names_survive_checkpoints_and_compactions() {
     assert!(names_on(&machine, 0, "meta/run").len() < 8);
     let volume = open(&machine, true).unwrap();
     let mut listed = BTreeSet::new();
-    volume.fs.lister.list(Ino::ROOT, 2, crate::fs::Detail::Names, |entry| listed.insert(entry.name.to_vec())).unwrap();
+    volume.fs.lister.list(Ino::ROOT, 2, Detail::Names, |entry| listed.insert(entry.name.to_vec())).unwrap();
     assert!(listed.into_iter().eq((20_000..60_000).map(name)));
     assert_eq!(faults(&volume), [""; 0]);
 }
@@ -280,15 +281,14 @@ fn a_full_pool_that_loses_metadata_mirrors_can_still_be_emptied() {
     set_absent(&machine, &mirrors[..3]);
     let volume = open(&machine, false).unwrap();
     assert!(super::fill(&volume, b"more") < 4 << 20);
-    (0..files / 2)
-        .for_each(|number| volume.fs.names.remove(Ino::ROOT, &name(number), crate::fs::Removal::Unlink).unwrap());
+    (0..files / 2).for_each(|number| volume.fs.names.remove(Ino::ROOT, &name(number), Removal::Unlink).unwrap());
     put(&volume, Ino::ROOT, b"again", &pattern(0, 4 << 20)).and_then(|_| volume.close()).unwrap();
 }
 
 #[test]
 fn the_cleaner_does_not_trade_safety_for_space() {
     let (machine, volume, _) = filled(GRID, 576 << 10);
-    let crate::fs::Found { ino, .. } = volume.fs.names.lookup(Ino::ROOT, b"file").unwrap();
+    let Found { ino, .. } = volume.fs.names.lookup(Ino::ROOT, b"file").unwrap();
     volume
         .fs
         .attributes
@@ -296,7 +296,7 @@ fn the_cleaner_does_not_trade_safety_for_space() {
         .and_then(|_| volume.storage.committer.commit())
         .unwrap();
     (13..16).for_each(|disk| machine.world().media[disk].capacity = 0);
-    assert_eq!(volume.reclaim.cleaner.clean(Pressure::Idle), Ok(crate::storage::Step::Idle));
+    assert_eq!(volume.reclaim.cleaner.clean(Pressure::Idle), Ok(Step::Idle));
     assert!(volume.report().disks.iter().all(|disk| disk.missing_shards == 0));
 }
 
@@ -313,7 +313,7 @@ fn a_pool_filled_with_names_gives_all_its_space_back() {
                 .reclaim
                 .remover
                 .remove_orphans()
-                .and_then(|()| volume.storage.committer.compact(Merging::Routine))
+                .and_then(|()| volume.storage.committer.compact(MergeGoal::Routine))
                 .unwrap();
         }
     };
@@ -324,7 +324,7 @@ fn a_pool_filled_with_names_gives_all_its_space_back() {
     assert!(files > 5000);
     for number in 0..files {
         maintenance(number);
-        volume.fs.names.remove(Ino::ROOT, &name(number), crate::fs::Removal::Unlink).unwrap();
+        volume.fs.names.remove(Ino::ROOT, &name(number), Removal::Unlink).unwrap();
     }
     put(&volume, Ino::ROOT, b"more", &pattern(2, free as usize / 100 * 95)).and_then(|_| volume.close()).unwrap();
 }
@@ -364,7 +364,7 @@ fn data_that_finds_no_room_is_named_and_removing_it_lets_commits_go_on() {
     volume
         .fs
         .names
-        .remove(Ino::ROOT, b"waiting", crate::fs::Removal::Unlink)
+        .remove(Ino::ROOT, b"waiting", Removal::Unlink)
         .and_then(|()| volume.reclaim.remover.remove_orphans())
         .and_then(|()| volume.storage.committer.commit())
         .unwrap();

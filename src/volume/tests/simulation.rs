@@ -9,8 +9,9 @@ use super::model::Model;
 use super::{DISK_BYTES, Setup, faults, medium_of, new_disk_of, open};
 use crate::base::error::{Error, Kind, Result};
 use crate::disk::sim::{Fault, Machine};
-use crate::meta::Merging;
-use crate::pool::{Newcomer, Placement};
+use crate::maintenance::Care;
+use crate::meta::MergeGoal;
+use crate::pool::{Newcomer, Placement, SegmentId};
 use crate::reclaim::Pressure;
 use crate::report::Health;
 use crate::volume::Volume;
@@ -205,7 +206,7 @@ impl Run {
                     .and_then(|()| volume.reclaim.deleter.delete_dead())
                     .and_then(|()| volume.reclaim.cleaner.clean(Pressure::Full))?
             }
-            92..94 => self.unless_hurt(volume.storage.committer.compact(Merging::Idle).map(drop))?,
+            92..94 => self.unless_hurt(volume.storage.committer.compact(MergeGoal::Idle).map(drop))?,
             94..96 => self.repair(volume)?,
             96..98 => self.restore(volume)?,
             _ => self.reorganise(volume)?,
@@ -284,14 +285,10 @@ impl Run {
 
     /// A job that is interrupted and begun again, so that it meets moves that are not yet committed.
     fn repair_in_part(&mut self, volume: &Volume) -> Result<()> {
-        let segments = volume.storage.catalog.read().segments(crate::pool::SegmentId(0))?;
+        let segments = volume.storage.catalog.read().segments(SegmentId(0))?;
         for _ in 0..2 * segments.len() {
             let segment = &segments[self.rng.usize(..segments.len())];
-            volume.maintenance.segment_repair.repair(
-                segment.id,
-                crate::maintenance::Care::Move,
-                &mut Default::default(),
-            )?;
+            volume.maintenance.segment_repair.repair(segment.id, Care::Move, &mut Default::default())?;
         }
         Ok(())
     }
@@ -386,7 +383,7 @@ fn the_filesystem_follows_the_model_through_remounts_and_cleaning() {
                         _ = volume
                             .storage
                             .committer
-                            .compact([Merging::Routine, Merging::Idle, Merging::ForSpace][rng.usize(..3)])
+                            .compact([MergeGoal::Routine, MergeGoal::Idle, MergeGoal::ForSpace][rng.usize(..3)])
                             .unwrap()
                     }
                     _ => {}

@@ -10,7 +10,7 @@ use crate::base::error::Result;
 use crate::disk::DiskSet;
 use crate::disk::sim::{Fault, Machine};
 use crate::fs::{Ino, Update, Writing};
-use crate::meta::Merging;
+use crate::meta::MergeGoal;
 use crate::pool::{Options, Pool};
 use crate::reclaim::Pressure;
 use crate::volume::Volume;
@@ -57,7 +57,7 @@ fn meddle(volume: &Volume, mut rng: Rng) -> Result<()> {
     match rng.u8(..7) {
         0 => storage.flusher.flush_all(),
         1 => storage.committer.checkpoint(),
-        2 => storage.committer.compact(Merging::Idle).map(drop),
+        2 => storage.committer.compact(MergeGoal::Idle).map(drop),
         3 => reclaim.deleter.delete_dead(),
         4 => volume.maintenance.admin.start_scrub().map(drop),
         _ => reclaim.cleaner.clean(Pressure::Full).map(drop),
