@@ -141,9 +141,11 @@ impl Health {
         }
     }
 
-    pub(super) fn record_damage(&mut self) {
+    pub(super) fn record_damage(&mut self, what: &dyn Display) {
         self.errors.checksum += 1;
-        log::debug!("disk {}: a file is damaged (error {} of this mount)", self.name, self.errors.total());
+        let total = self.errors.total();
+        let level = if total.is_power_of_two() { log::Level::Warn } else { log::Level::Debug };
+        log::log!(level, "disk {}: {what} (error {total} of this mount)", self.name);
     }
 
     pub(super) fn record_failure(&mut self, cause: &dyn Display) {

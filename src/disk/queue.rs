@@ -219,8 +219,8 @@ impl DiskQueue {
     }
 
     /// Counts damage that a probe found.
-    pub(crate) fn count_damage(&self) {
-        self.state.lock().health.record_damage();
+    pub(crate) fn count_damage(&self, what: impl std::fmt::Display) {
+        self.state.lock().health.record_damage(&what);
     }
 
     /// Puts a disk that passed its examination back in service.

@@ -84,7 +84,11 @@ impl FileWriter {
         self.committer.admit(Growth::Adds)?;
         while *written < data.len() {
             self.remover.finish_trim(ino)?;
-            self.flusher.flush_until(|buffers| !buffers.is_backed_up())?;
+            if self.buffers.is_backed_up() {
+                // What a crash left staged can be in the way before this mount has an epoch.
+                self.committer.require_epoch()?;
+                self.flusher.flush_until(|buffers| !buffers.is_backed_up())?;
+            }
             let gate = self.committer.enter_gate()?;
             let mut piece = Piece::Written(0);
             while *written < data.len() && matches!(piece, Piece::Written(_)) {

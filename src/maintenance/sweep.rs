@@ -81,9 +81,8 @@ impl Sweeper {
                 let Some(slot) = segment.record.disks.iter().position(|&disk| disk == attached.id) else { continue };
                 let is_there = sets.remove(&set);
                 if !is_there && !segment.record.missing.contains(&slot) {
-                    log::debug!("segment {:x}: its shard on disk {} is gone", segment.id.0, attached.id);
                     amended.record.missing.push(slot);
-                    attached.queue.count_damage();
+                    attached.queue.count_damage(format_args!("the shard {} is gone", set.name()));
                 }
             }
             lock.replace(&segment, &amended);

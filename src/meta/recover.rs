@@ -45,7 +45,7 @@ pub(crate) fn recover(pool: &Arc<Pool>) -> Result<Recovered> {
         let acknowledged = &records[..(records.len() - 1).max(usize::from(sequences.len() == 1))];
         for (attached, copy) in mirrors.iter().zip(&copies) {
             if acknowledged.iter().any(|record| id.record_at(copy, record.offset).is_none()) {
-                attached.queue.count_damage();
+                attached.queue.count_damage(format_args!("{} lacks commits", id.name()));
             }
         }
         let Record::Head(listed) = postcard::from_bytes(head.payload)? else { break };

@@ -157,7 +157,7 @@ impl Examiner {
                 return Err(io::Error::other("its label is gone"));
             }
             if self.may_write() && store::put(disk, &marker, &[]).tolerate("restoring a marker").is_some() {
-                queue.count_damage();
+                queue.count_damage(format_args!("{marker} was gone"));
             }
         }
         if queue.take_suspicion() {

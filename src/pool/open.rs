@@ -134,7 +134,7 @@ impl Pool {
             members.attach(disk.id, &disk.queue);
             let has_joined = survey.membership.member(disk.id).is_some_and(|member| member.settled > 0);
             if !disk.found.is_whole() && (has_joined || has_spoilt_label(&disk.found)) {
-                disk.queue.count_damage();
+                disk.queue.count_damage("a label is missing or damaged");
             }
         }
         Ok(Self::assemble(disk_set, options, members, tenancy))

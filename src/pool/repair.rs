@@ -91,7 +91,7 @@ impl Repairer {
         for (queue, found) in queues.iter().zip(survey::read_all(&queues)) {
             // A disk that has only just joined has no copies yet.
             if found.is_ok_and(|found| !found.is_whole()) && !self.epochs.is_due() {
-                queue.count_damage();
+                queue.count_damage("a label is missing or damaged");
             }
         }
     }

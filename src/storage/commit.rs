@@ -154,7 +154,9 @@ impl Committer {
 
     /// Whether background work must leave the pool as it is.
     pub(crate) fn is_halted(&self) -> bool {
-        self.accounts.require_changeable().is_err() || !self.epochs.has_ids() || self.is_dormant()
+        // The accounts learn of lost disks up to a second late.
+        let is_unwritable = self.accounts.require_changeable().is_err() || self.writability.check().is_err();
+        is_unwritable || !self.has_epoch() || self.is_dormant()
     }
 
     /// Why commits are failing, while they are.

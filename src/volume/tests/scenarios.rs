@@ -3,11 +3,9 @@
 use super::{Setup, faults, get, new_disk, open, pattern, put, read, refusal, set_absent};
 use crate::catalog::Flow;
 use crate::disk::sim::{Fault, Machine};
-use crate::fs::{Detail, Found, Ino, Mapping, NewFile, Removal, Update};
-use crate::meta::Key;
-use crate::meta::MergeGoal;
-use crate::pool::{DiskId, label};
-use crate::pool::{SegmentId, Settings};
+use crate::fs::{Detail, Found, Ino, Mapping, NewFile, Removal, Update, Writing};
+use crate::meta::{Key, MergeGoal};
+use crate::pool::{DiskId, SegmentId, Settings, label};
 use crate::reclaim::Pressure;
 use crate::report::Health;
 use crate::storage::Step;
@@ -280,7 +278,11 @@ fn a_full_pool_that_loses_metadata_mirrors_can_still_be_emptied() {
     let mirrors: Vec<_> = volume.pool.members.membership().mirrors.iter().map(|disk| disk.0 as usize).collect();
     set_absent(&machine, &mirrors[..3]);
     let volume = open(&machine, false).unwrap();
-    assert!(super::fill(&volume, b"more") < 4 << 20);
+    let write_more = |ino| volume.fs.writer.write(ino, 0, &pattern(0, 4 << 20), Writing::default());
+    match put(&volume, Ino::ROOT, b"more", b"").and_then(write_more) {
+        Ok(written) => assert!(written < 1 << 20),
+        Err(error) => assert_eq!(error.kind().errno(), libc::ENOSPC),
+    }
     (0..files / 2).for_each(|number| volume.fs.names.remove(Ino::ROOT, &name(number), Removal::Unlink).unwrap());
     put(&volume, Ino::ROOT, b"again", &pattern(0, 4 << 20)).and_then(|_| volume.close()).unwrap();
 }

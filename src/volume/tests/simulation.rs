@@ -189,6 +189,10 @@ impl Run {
             94..98 => "rebuilding",
             _ => "reshaping",
         };
+        if draw >= 84 {
+            // The daemon's background threads wait for this.
+            volume.storage.committer.require_epoch()?;
+        }
         match draw {
             0..70 => {
                 self.model.step(volume, &mut self.rng)?;
