@@ -7,6 +7,7 @@ use nix::sys::socket::{getsockopt, sockopt};
 use rustix::fs::{Advice, StatFs};
 use rustix::process::{Pid, Resource, Rlimit};
 use rustix::thread::UnshareFlags;
+use std::cell::Cell;
 use std::ffi::CString;
 use std::fs::File;
 use std::io;
@@ -98,15 +99,26 @@ pub(crate) fn syslog(priority: libc::c_int, message: &[u8]) {
     }
 }
 
+thread_local! {
+    static HAS_OWN_DESCRIPTORS: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether this thread's descriptors may mean other files than the process's do.
+pub(crate) fn has_own_descriptors() -> bool {
+    HAS_OWN_DESCRIPTORS.get()
+}
+
 /// Gives the calling thread its own copy of the descriptor table. From then on it must not touch
 /// a descriptor that another thread opens, nor hand over one of its own.
 pub(crate) fn own_descriptor_table() -> io::Result<()> {
+    HAS_OWN_DESCRIPTORS.set(true);
     // SAFETY: every descriptor stays open in both tables, and the caller keeps to the rule above.
     Ok(unsafe { rustix::thread::unshare_unsafe(UnshareFlags::FILES) }?)
 }
 
 /// Like [`own_descriptor_table`], but the copy has only the standard streams. rustix lacks `close_range`.
 pub(crate) fn empty_descriptor_table() -> io::Result<()> {
+    HAS_OWN_DESCRIPTORS.set(true);
     // SAFETY: no memory is passed, and the descriptors stay open for every other thread.
     let result = unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }

@@ -4,6 +4,9 @@ use std::cell::Cell;
 use std::fmt;
 use std::marker::PhantomData;
 
+/// The target of lines that belong in a daemon's log, and that a command does not show its user.
+pub(crate) const HISTORY: &str = "batchfs::history";
+
 thread_local! {
     static CURRENT: Cell<Option<Context>> = const { Cell::new(None) };
 }

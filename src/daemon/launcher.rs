@@ -2,7 +2,7 @@
 //!
 //! A child closes the descriptors that it inherits, and closing a file on a hung disk hangs, just
 //! when the hook matters. So this thread has a descriptor table of its own, with no file of a disk in it.
-//! The log's descriptor is not in that table either, so the thread and its tasks must not log.
+//! The log's descriptor is not in that table either, so whatever the thread logs is dropped.
 
 use crate::base::error::{Result, Tolerate};
 use crate::base::sys;

@@ -23,8 +23,8 @@ struct Line {
     level: Level,
     time: String,
     message: String,
-    /// It records routine work on the metadata, which a command does not show its user.
-    is_routine: bool,
+    /// A command shows such a line only when it is asked for `debug`.
+    is_history: bool,
 }
 
 enum Destination {
@@ -39,7 +39,7 @@ pub(super) fn switch_to(mut sink: Sink) {
     let mut destination = DESTINATION.lock();
     if let Destination::Undecided(early) = &*destination {
         let is_terminal = matches!(sink, Sink::Terminal);
-        for line in early.iter().filter(|line| line.is_routine || !is_terminal) {
+        for line in early.iter().filter(|line| line.is_history || !is_terminal) {
             sink.write(line);
         }
     }
@@ -51,11 +51,9 @@ pub(crate) fn start() {
     let filter = env_logger::Env::new().filter_or(FILTER_VARIABLE, "batchfs=debug,fuser=error");
     let mut builder = env_logger::Builder::from_env(filter);
     builder.format(|formatter, record| {
-        let is_routine = record.level() == Level::Info
-            && record.target().starts_with("batchfs::meta")
-            && log::max_level() < LevelFilter::Debug;
+        let is_history = record.target() == trace::HISTORY && log::max_level() < LevelFilter::Debug;
         let time = formatter.timestamp_seconds().to_string();
-        deliver(Line { level: record.level(), time, message: with_request(record.args()), is_routine });
+        deliver(Line { level: record.level(), time, message: with_request(record.args()), is_history });
         Ok(())
     });
     builder.init();
@@ -82,10 +80,14 @@ fn with_request(message: impl Display) -> String {
 }
 
 fn deliver(line: Line) {
+    // The log's descriptor could be any file for such a thread.
+    if sys::has_own_descriptors() {
+        return;
+    }
     match &mut *DESTINATION.lock() {
         Destination::Chosen(sink) => sink.write(&line),
         Destination::Undecided(early) => {
-            if !line.is_routine {
+            if !line.is_history {
                 Sink::Terminal.write(&line);
             }
             if early.len() < EARLY_LINES_MAX {

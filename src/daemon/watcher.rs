@@ -62,6 +62,9 @@ fn watch(server: &Server, hook: Option<&Hook>, stopped: &Mutex<bool>) {
         if present.health != previous.health {
             match present.health {
                 Health::Healthy => log::info!("the pool is healthy again"),
+                Health::Degraded if status.report.has_losses => {
+                    log::error!("the pool is degraded, and some data cannot be read; `batchfs scrub` names the files")
+                }
                 Health::Degraded => {
                     log::warn!("the pool is degraded; its tolerance is now {}", status.report.tolerance)
                 }

@@ -162,7 +162,9 @@ impl DiskQueue {
         let took = began.elapsed();
         match &outcome {
             Ok(_) => {
-                log::debug!("disk {}: a {access} ({priority:?}) took {took:?}", shown(&self.path));
+                // Every disk is probed each second.
+                let level = if matches!(access, Access::Probe) { log::Level::Trace } else { log::Level::Debug };
+                log::log!(level, "disk {}: a {access} ({priority:?}) took {took:?}", shown(&self.path));
                 self.mark_finished(ticket, None);
             }
             Err(error) => {

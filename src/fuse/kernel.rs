@@ -5,6 +5,7 @@
 //! connection open for good. So the first page that is dropped starts a watchdog: a small process
 //! that aborts the connection once the daemon has gone.
 
+use crate::base::error::Tolerate;
 use crate::base::sys;
 use crate::fs::Ino;
 use fuser::{INodeNo, Notifier};
@@ -51,7 +52,7 @@ impl Kernel {
 
     fn invalidate(&self, ino: Ino, offset: i64, len: i64) {
         // It fails only once the mount is gone, and its caches with it.
-        let _ = self.notifier.inval_inode(INodeNo(ino.0), offset, len);
+        self.notifier.inval_inode(INodeNo(ino.0), offset, len).tolerate("dropping cached pages");
     }
 
     /// The watchdog waits for the end of a pipe. One thread alone has the other end, so it closes

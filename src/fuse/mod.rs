@@ -16,7 +16,7 @@ mod tests;
 
 pub(crate) use flags::Flags;
 
-use crate::base::error::{Error, Kind, Result};
+use crate::base::error::{Error, Kind, Result, Tolerate};
 use crate::base::sys;
 use crate::base::text::shown;
 use crate::fs::Fs;
@@ -106,7 +106,8 @@ pub(crate) fn mount(
     let _ = kernel.set(kernel::Kernel::new(session.notifier(), mountpoint));
     if let Some(mount) = table::at(mountpoint) {
         // Only root may, and the mount works without.
-        let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READAHEAD_KIB);
+        std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READAHEAD_KIB)
+            .tolerate("raising the kernel's read-ahead");
     }
     Ok(move || Ok(session.run()?))
 }

@@ -331,7 +331,11 @@ fn log_end(running: Option<Running>, outcome: &Outcome) {
     let Some(Running { progress: Progress { name, .. }, started, .. }) = running else { return };
     let (shards, time) = (count(outcome.shards as usize, "shard"), duration(started.elapsed().as_secs()));
     if outcome.unfinished.is_empty() && outcome.damaged_files.is_empty() {
-        log::info!("the {name} is done: {shards} written, {time} for its last pass");
+        let verified = match outcome.checked_bytes {
+            0 => String::new(),
+            bytes => format!("{} verified, ", size(bytes)),
+        };
+        log::info!("the {name} is done after {time}: {verified}{shards} written");
         return;
     }
     let damaged = count(outcome.damaged_files.len(), "damaged file");

@@ -7,6 +7,7 @@ use super::scrub::Scrubber;
 use super::segment_repair::{Care, SegmentRepair};
 use super::sweep::Sweeper;
 use crate::base::error::Result;
+use crate::base::text::count;
 use crate::catalog::{Catalog, until};
 use crate::pool::{Contents, Joining, Members, Placer, Pool, Redundancy, Repairer, Segment, SegmentId};
 use crate::reclaim::{Deleter, Reclaim};
@@ -98,7 +99,11 @@ impl RepairJob {
             self.repairer.forget_damage(id);
             repaired?;
             if findings.shards > 0 {
-                log::info!("segment {:x}: a read met damage, and {} shards were rewritten", id.0, findings.shards);
+                log::info!(
+                    "segment {:x}: a read met damage, and the repair wrote {}",
+                    id.0,
+                    count(findings.shards as usize, "shard")
+                );
             }
             self.jobs.note_losses(&findings);
         }

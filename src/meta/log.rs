@@ -9,6 +9,7 @@ use super::run::Run;
 use super::run_store::{FOLDER, RunStore};
 use super::tree::{Checkpoint, Tree};
 use crate::base::error::{Error, Result, Tolerate};
+use crate::base::trace::HISTORY;
 use crate::disk::Priority;
 use crate::disk::frame::UNIT;
 use crate::disk::reserve::{self, Draw};
@@ -290,7 +291,7 @@ fn log_epoch(membership: &Membership, excluded: &ExcludedDisks) {
         .filter(|member| member.settled < epoch || excluded.no_metadata.contains(&member.id))
         .map(|member| member.id)
         .collect();
-    log::info!(
+    log::info!(target: HISTORY,
         "epoch {epoch} began: metadata on disks {}, disks left out {}",
         listed(&membership.mirrors),
         listed(&left_out)

@@ -4,6 +4,7 @@ use super::fan_out::{ids_of, listed, remove_from_each};
 use super::run_store::{FOLDER, LiveName, RunStore};
 use super::writer::Writer;
 use crate::base::error::{Error, Result};
+use crate::base::trace::HISTORY;
 use crate::base::waiting;
 use crate::disk::frame::{STORED_UNIT, Salt, Span};
 use crate::disk::reserve::Draw;
@@ -212,7 +213,7 @@ impl MirroredFile {
         let copied = self.finish_copies(writer);
         if !copied.is_empty() {
             let bytes = units * STORED_UNIT as u64;
-            log::info!("copied {} ({bytes} bytes) to disks {}", self.name(), listed(&ids_of(&copied)));
+            log::info!(target: HISTORY, "copied {} ({bytes} bytes) to disks {}", self.name(), listed(&ids_of(&copied)));
         }
         having.extend(copied);
         Ok(having)

@@ -7,6 +7,8 @@ use super::run::Run;
 use super::run_store::{FOLDER, RunStore};
 use super::tree::Tree;
 use crate::base::error::{Error, Result, Tolerate};
+use crate::base::text::count;
+use crate::base::trace::HISTORY;
 use crate::disk::frame::UNIT;
 use crate::pool::membership::Stamp;
 use crate::pool::{AttachedDisk, Pool};
@@ -59,7 +61,8 @@ pub(crate) fn recover(pool: &Arc<Pool>) -> Result<Recovered> {
                 Record::Head(_) => return Err(Error::io("the journal has two heads")),
             }
         }
-        log::debug!("recovered {} runs and {} commits from {}", runs.len(), records.len() - 1, id.name());
+        let level = if records.len() > 1 { log::Level::Info } else { log::Level::Debug };
+        log::log!(target: HISTORY, level, "replayed {} from {}", count(records.len() - 1, "commit"), id.name());
         return Ok(Recovered { log: Log::new(run_store, runs), tree, has_gap });
     }
     let holders: Vec<_> =

@@ -13,6 +13,7 @@ use super::{label, lease, outlook, remote_space};
 use crate::base::error::Tolerate;
 use crate::base::error::{Error, Kind, Result};
 use crate::base::text::{count, shown, size};
+use crate::base::trace::HISTORY;
 use crate::code::Layout;
 use crate::disk::{Condition, Disk, Lock, reserve, store};
 use crate::disk::{DiskQueue, DiskSet};
@@ -155,6 +156,9 @@ impl Joining {
                 }
             }
         });
+        for attached in &attached_disks {
+            log::info!(target: HISTORY, "{} has joined the pool as disk {}", shown(&attached.queue.path), attached.id);
+        }
         remote_space::find_shared(&self.members);
         Ok(())
     }

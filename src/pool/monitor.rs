@@ -239,7 +239,7 @@ impl Examiner {
         }
         disk.take_back();
         if self.members.attached(id).is_none() {
-            log::info!("disk {} has arrived", shown(&queue.path));
+            log::info!("disk {id} has arrived, as {}", shown(&queue.path));
         }
         self.members.attach(id, queue);
         queue.restore(condition);

@@ -21,6 +21,8 @@ use super::writability::Writability;
 use super::write::Writer;
 use super::{label, remote_space};
 use crate::base::error::{Error, Kind, Result, Tolerate};
+use crate::base::text::shown;
+use crate::base::trace::HISTORY;
 use crate::disk::{DiskQueue, DiskSet, Lock};
 use std::sync::Arc;
 
@@ -127,6 +129,9 @@ impl Pool {
     fn from_survey(disk_set: Arc<DiskSet>, options: Options, survey: &Survey) -> Result<Arc<Self>> {
         let members = Arc::new(Members::new(survey.pool, survey.membership.clone()));
         let tenancy = Tenancy::after(survey, &members, options)?;
+        let named: Vec<_> =
+            survey.disks.iter().map(|disk| format!("{} is {}", disk.id, shown(&disk.queue.path))).collect();
+        log::info!(target: HISTORY, "disk {}", named.join(", "));
         for reason in &survey.passed_over {
             log::warn!("{reason}");
         }

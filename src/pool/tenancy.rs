@@ -10,6 +10,7 @@ use super::options::Options;
 use super::survey::{self, Found, Survey};
 use crate::base::error::{Error, Kind, Result, Tolerate};
 use crate::base::text::{printable, shown};
+use crate::base::trace::HISTORY;
 use crate::disk::{Disk, Lock, reserve, store};
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -64,6 +65,7 @@ impl Tenancy {
         let ours = Lease::for_this_process(if are_local { Whereabouts::AllLocal } else { Whereabouts::SomeRemote });
         // A disk that dropped out of an earlier epoch still has that epoch's lease.
         let current = survey.disks.iter().filter(|disk| disk.stamp == Some(survey.membership.stamp));
+        let mut left_behind = None;
         for lease in current.filter_map(|disk| disk.found.lease.as_ref()) {
             let (host, pid) = (printable(lease.host.as_bytes()), lease.pid);
             match ours.judge(lease) {
@@ -73,8 +75,14 @@ impl Tenancy {
                         "the pool is already mounted on host {host} (process {pid}); unmount it there, or mount with -o takeover if that host is down"
                     )));
                 }
-                Holder::Unknown | Holder::Gone => log::debug!("process {pid} on host {host} has left a lease"),
+                Holder::Unknown => {
+                    left_behind = Some(format!("the pool is taken over from process {pid} on host {host}"))
+                }
+                Holder::Gone => left_behind = Some(format!("process {pid} on host {host} did not unmount the pool")),
             }
+        }
+        if let Some(what) = left_behind {
+            log::warn!(target: HISTORY, "{what}; changes after its last commit are lost");
         }
         let leased = survey.disks.iter().filter(|disk| disk.found.names.iter().any(|name| name == lease::NAME));
         Ok(Self {

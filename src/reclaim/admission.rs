@@ -3,7 +3,7 @@
 use super::cleaner::{Cleaner, Pressure};
 use super::deletes::Deleter;
 use super::orphans::Remover;
-use crate::base::error::{Kind, Result, Tolerate};
+use crate::base::error::{Error, Kind, Result, Tolerate};
 use crate::base::waiting;
 use crate::catalog::Catalog;
 use crate::meta::MergeGoal;
@@ -116,7 +116,11 @@ impl Admission {
                 has_flushed = true;
             } else {
                 self.accounts.note_high_water(&self.catalog.read())?;
-                return Err(Kind::NoSpace.into());
+                let cause = match lack {
+                    Shortage::FreeSpace => "the pool is full",
+                    Shortage::Room => "the disks that the stripes need have no room",
+                };
+                return Err(Error::new(Kind::NoSpace, cause));
             }
         }
         Ok(())

@@ -31,6 +31,26 @@ fn the_log_has_epochs_jobs_disks_and_failed_requests() {
 }
 
 #[test]
+fn the_log_names_the_disks_and_tells_of_a_crash() {
+    sandbox(|| {
+        let (pool, path) = (Pool::mounted(3, &[]), scratch("daemon.log"));
+        let mount_and_read_log = || {
+            fs::write(&path, "").unwrap();
+            pool.mount_with(&format!("log={}", path.display()));
+            fs::read_to_string(&path).unwrap()
+        };
+        Sample::write(pool.path("file"), 100);
+        let process = format!("warning: process {} ", pool.pid());
+        pool.crash();
+        let log = mount_and_read_log();
+        assert!(has_line(&log, &[&process, "did not unmount"]) && has_line(&log, &["note: replayed"]), "{log}");
+        assert!(has_line(&log, &[&format!("2 is {}", pool.disks[2].display())]), "{log}");
+        pool.unmount();
+        assert!(!mount_and_read_log().contains("warning"));
+    });
+}
+
+#[test]
 fn debug_follows_one_read_from_the_kernel_to_a_disk() {
     sandbox(|| {
         let (pool, path) = (Pool::mounted(3, &[]), scratch("daemon.log"));

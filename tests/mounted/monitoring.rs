@@ -112,7 +112,8 @@ fn a_background_daemon_logs_a_lost_disk_without_flooding() {
 
         let text = fs::read_to_string(log).unwrap();
         assert!(text.starts_with("an earlier line\n"), "{text}");
-        assert!(text.contains(pool.disks[2].to_str().unwrap()), "{text}");
+        let warns = |line: &str| line.contains(" warning: ") && line.contains(pool.disks[2].to_str().unwrap());
+        assert!(text.lines().any(warns), "{text}");
         assert!(text.lines().count() < 30, "{text}");
     });
 }
@@ -171,7 +172,8 @@ fn without_a_log_file_a_background_daemon_logs_to_syslog() {
             let length = syslog.recv(&mut message).expect("the lost disk was not logged");
             let message = str::from_utf8(&message[..length]).unwrap();
             assert!(message.starts_with('<') && message.contains("batchfs"), "{message}");
-            if message.contains(pool.disks[2].to_str().unwrap()) {
+            let priority: i32 = message[1..message.find('>').unwrap()].parse().unwrap();
+            if priority % 8 == libc::LOG_WARNING && message.contains(pool.disks[2].to_str().unwrap()) {
                 break;
             }
         }
