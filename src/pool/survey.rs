@@ -221,7 +221,10 @@ fn elect(disks: &mut [Labelled]) -> Option<Membership> {
         (Some(proposed), Some(confirmed)) if proposed.stamp != confirmed.stamp => Some(proposed.stamp),
         _ => None,
     };
-    let abandoned: Vec<Stamp> = disks.iter().filter_map(|disk| unconfirmed(&disk.found)).collect();
+    let mut abandoned: Vec<Stamp> = disks.iter().filter_map(|disk| unconfirmed(&disk.found)).collect();
+    let proposals = disks.iter().filter_map(|disk| disk.found.proposed.as_ref());
+    let incomplete = proposals.filter(|proposal| disks.iter().any(|disk| has_missed(disk, proposal)));
+    abandoned.extend(incomplete.map(|proposal| proposal.stamp));
     let any_confirmed = disks.iter().any(|disk| disk.found.confirmed.is_some());
     let mut newest: Option<&Membership> = None;
     for disk in disks {
@@ -237,4 +240,10 @@ fn elect(disks: &mut [Labelled]) -> Option<Membership> {
         }
     }
     newest.cloned()
+}
+
+/// Whether a disk was to take part in a proposal, and never got it. Nothing is confirmed until all have.
+fn has_missed(disk: &Labelled, proposal: &Membership) -> bool {
+    let has_older = disk.found.proposed.as_ref().is_some_and(|own| own.stamp < proposal.stamp);
+    has_older && proposal.member(disk.id).is_some_and(|member| member.offered.contains(&proposal.stamp))
 }
