@@ -181,10 +181,8 @@ impl Survey {
             }
             known
         });
-        let apart = |disk: &&Labelled| {
-            disk.stamp.zip(membership.member(disk.id)).is_some_and(|(stamp, member)| !member.may_hold(stamp))
-        };
-        let (theirs, ours): (Vec<_>, Vec<_>) = self.disks.iter().partition(apart);
+        drop_stray_proposals(&mut self.disks, membership);
+        let (theirs, ours): (Vec<_>, Vec<_>) = self.disks.iter().partition(|disk| is_apart(disk, membership));
         if !theirs.is_empty() {
             let list =
                 |disks: Vec<&Labelled>| disks.iter().map(|disk| shown(&disk.queue.path)).collect::<Vec<_>>().join(", ");
@@ -242,8 +240,29 @@ fn elect(disks: &mut [Labelled]) -> Option<Membership> {
     newest.cloned()
 }
 
+fn takes_part(disk: &Labelled, proposal: &Membership) -> bool {
+    proposal.member(disk.id).is_some_and(|member| member.offered.contains(&proposal.stamp))
+}
+
 /// Whether a disk was to take part in a proposal, and never got it. Nothing is confirmed until all have.
 fn has_missed(disk: &Labelled, proposal: &Membership) -> bool {
-    let has_older = disk.found.proposed.as_ref().is_some_and(|own| own.stamp < proposal.stamp);
-    has_older && proposal.member(disk.id).is_some_and(|member| member.offered.contains(&proposal.stamp))
+    takes_part(disk, proposal) && disk.found.proposed.as_ref().is_some_and(|own| own.stamp < proposal.stamp)
+}
+
+fn is_apart(disk: &Labelled, membership: &Membership) -> bool {
+    disk.stamp.zip(membership.member(disk.id)).is_some_and(|(stamp, member)| !member.may_hold(stamp))
+}
+
+/// A proposal that stands in for a damaged label, and that `membership` has never heard of, shows no
+/// split if one of its participants is on this side. That disk would have had to confirm it.
+fn drop_stray_proposals(disks: &mut [Labelled], membership: &Membership) {
+    for index in 0..disks.len() {
+        let Found { proposed: Some(proposal), confirmed: None, .. } = &disks[index].found else { continue };
+        let refutes = |other: &Labelled| {
+            takes_part(other, proposal) && other.found.confirmed.is_some() && !is_apart(other, membership)
+        };
+        if is_apart(&disks[index], membership) && disks.iter().any(refutes) {
+            disks[index].stamp = None;
+        }
+    }
 }

@@ -3,6 +3,7 @@
 use super::{Setup, examine, get, open, put, refusal, set_absent};
 use crate::disk::sim::{Fault, Machine};
 use crate::fs::{Allocation, Ino, Removal, Size};
+use crate::pool::label;
 use crate::report::Health;
 
 const FIRST: [usize; 2] = [0, 1];
@@ -31,6 +32,11 @@ fn halves_that_were_written_apart_are_never_merged() {
     write_without(&machine, SECOND, "c");
     assert!(refusal(&machine, false).contains("written apart"));
     write_without(&machine, FIRST, "d");
+    assert!(refusal(&machine, true).contains("written apart"));
+    // Their proposals still tell of it when they have lost their confirmed labels.
+    for disk in FIRST {
+        machine.world().media[disk].delete(label::CONFIRMED);
+    }
     assert!(refusal(&machine, true).contains("written apart"));
 }
 

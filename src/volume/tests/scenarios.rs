@@ -306,6 +306,28 @@ fn a_proposal_that_reached_only_a_disk_with_a_lost_label_is_not_taken_for_an_epo
 }
 
 #[test]
+fn a_proposal_that_reached_only_a_disk_that_then_left_is_not_taken_for_a_split() {
+    for disk in 0..4 {
+        for cut_after in 1..50 {
+            let (machine, volume) = Setup::new("groups:1x2", 1, 4).create(1);
+            volume.close().unwrap();
+            open(&machine, false).unwrap().close().unwrap();
+            machine.world().armed.push((cut_after, Fault::PowerCut));
+            drop(open(&machine, false));
+            machine.world().restart(Fault::PowerCut);
+            set_absent(&machine, &[disk]);
+            let volume = open(&machine, false).unwrap();
+            put(&volume, Ino::ROOT, b"file", b"bytes").and_then(|_| volume.close()).unwrap();
+            open(&machine, false).unwrap().close().unwrap();
+            set_absent(&machine, &[]);
+            machine.world().media[disk].delete(label::CONFIRMED);
+            let volume = open(&machine, false).unwrap_or_else(|error| panic!("disk {disk}, cut {cut_after}: {error}"));
+            assert_eq!(get(&volume, b"file").unwrap(), b"bytes");
+        }
+    }
+}
+
+#[test]
 fn the_cleaner_does_not_trade_safety_for_space() {
     let (machine, volume, _) = filled(GRID, 576 << 10);
     let Found { ino, .. } = volume.fs.names.lookup(Ino::ROOT, b"file").unwrap();
